@@ -1,0 +1,88 @@
+"""Solvers for the Newton system that survive singular and indefinite matrices."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Factor(NamedTuple):
+    """`lower @ lower.T` is the matrix scaled by `scale` on both sides, and shifted until it is definite."""
+
+    lower: Array
+    scale: Array
+
+    def solve(self, rhs: Array) -> Array:
+        columns = self.scale[:, None] * rhs.reshape(len(rhs), -1)
+        for transposed in (False, True):
+            columns = lax.linalg.triangular_solve(self.lower, columns, left_side=True, lower=True, transpose_a=transposed)
+        return (self.scale[:, None] * columns).reshape(rhs.shape)
+
+
+def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
+    """Cholesky on the active rows. `fallback` stands in for a diagonal entry that is zero."""
+    size = jnp.abs(jnp.diagonal(matrix))
+    scale = jnp.where(active, lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, fallback)), 0)
+    scaled = scale[:, None] * matrix * scale[None, :]
+    scaled = jnp.where(jnp.isfinite(scaled), scaled, 0)
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = carry[1]
+        lower = lax.linalg.cholesky(jnp.where(on_diagonal, 1 + shift, scaled), symmetrize_input=False)
+        return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift), 4 * shift)
+
+    start = (jnp.full_like(scaled, jnp.nan), jnp.asarray(2 * jnp.finfo(scaled.dtype).eps, scaled.dtype))
+    lower, _ = lax.while_loop(lambda c: ~(c[0][-1, -1] > 0) & (c[1] < 1e12), attempt, start)
+    return Factor(lower, scale)
+
+
+class Iterate(NamedTuple):
+    solution: Array
+    remainder: Array
+    direction: Array
+    error: Array  # the squared length of the remainder, as a share of the right-hand side's
+    curvature: Array  # the largest that any direction met
+    steps: Array
+    broke_down: Array
+
+
+def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, reduction: Array | float, limit: int) -> Iterate:
+    """Stops at a direction without positive curvature, and returns the right-hand side if that is the first."""
+    peak = jnp.max(jnp.abs(rhs))
+    unit = rhs / jnp.where(peak > 0, peak, 1)
+    initial = unit @ unit
+
+    def advance(it: Iterate) -> Iterate:
+        image = product(it.direction)
+        bend, length = it.direction @ image, it.direction @ it.direction
+        curvature = jnp.fmax(it.curvature, jnp.abs(bend) / length)
+        convex = bend > jnp.finfo(rhs.dtype).eps * curvature * length
+        step = jnp.where(convex, it.error * initial / bend, it.steps == 0)
+        remainder = jnp.where(convex, it.remainder - step * image, it.remainder)
+        error = remainder @ remainder / initial
+        direction = remainder + error / it.error * it.direction
+        return Iterate(it.solution + step * it.direction, remainder, direction, error, curvature, it.steps + 1, ~convex)
+
+    zero = jnp.zeros((), rhs.dtype)
+    start = Iterate(jnp.zeros_like(rhs), unit, unit, zero + (peak > 0), zero, jnp.int32(0), jnp.asarray(False))
+    last = lax.while_loop(lambda it: (it.error > reduction**2) & (it.steps < limit) & ~it.broke_down, advance, start)
+    return last._replace(solution=last.solution * peak)
+
+
+def invert_blocks(blocks: Array) -> Array:
+    """Inverts a stack of small semidefinite matrices, passing over the directions that they lack."""
+    size = blocks.shape[-1]
+    floor = 64 * jnp.finfo(blocks.dtype).eps * jnp.abs(jnp.diagonal(blocks, axis1=-2, axis2=-1))
+    rank = jnp.expand_dims(jnp.arange(size), range(blocks.ndim - 2))
+
+    def sweep(k: Array, swept: Array) -> Array:
+        column = swept[..., k]
+        pivot = column[..., k, None]
+        reciprocal = jnp.where(pivot > floor[..., k, None], 1 / pivot, 0)
+        column = jnp.where(rank == k, -1, column)
+        elsewhere = (rank != k)[..., :, None] & (rank != k)[..., None, :]
+        return jnp.where(elsewhere, swept, 0) - (column * reciprocal)[..., :, None] * column[..., None, :]
+
+    return -lax.fori_loop(0, size, sweep, blocks)

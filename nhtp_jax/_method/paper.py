@@ -1,0 +1,150 @@
+"""NHTP as Zhou, Xiu and Qi (JMLR 2021) give it, with their constants, schedule and stopping rules."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._options import PaperOptions
+from .._problem.problem import Problem
+from .._problem.restrict import Restricted
+from .._problem.units import take
+from .._result import History, Status
+from . import select
+from .control import pick, when
+from .linear import conjugate_gradients
+from .settings import Settings
+from .state import Solution, empty_history, record
+
+_RUNNING = -1
+_HALVINGS = 6
+
+
+class PaperState(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    chosen: Array  # the working set for the next step
+    support: Array  # the last one, which holds x; empty at the start
+    eta: Array
+    error: Array  # the paper's Tol
+    status: Array
+    iterations: Array
+    history: History | None
+
+
+class PaperMethod:
+    def __init__(self, settings: Settings, problem: Problem) -> None:
+        assert isinstance(settings.options, PaperOptions)
+        self.settings, self.problem, self.options = settings, problem, settings.options
+
+    def init(self, x0: Array, limit: int, share: Any = 1.0) -> PaperState:
+        size = self.problem.size
+        eta = self.options.eta or 10 * (1 + limit / size) / min(10, math.log(max(size, 2)))
+        # The paper starts from ones where the gradient at zero vanishes.
+        value, gradient = self._evaluate(x0)
+        to_ones = (x0 == 0).all() & (gradient == 0).all()
+        x0 = jnp.where(to_ones, 1, x0)
+        value, gradient = when(to_ones, lambda _: self._evaluate(x0), (value, gradient))
+        history = empty_history(self.settings.max_iter, value) if self.options.history else None
+        nobody, zero = jnp.full(self.settings.places, size, jnp.int32), jnp.zeros_like(value)
+        state = PaperState(x0, value, gradient, nobody, nobody, zero + eta, zero, jnp.int32(_RUNNING), jnp.int32(0), history)
+        return self._assess(state, stalled=jnp.asarray(False))
+
+    def _evaluate(self, x: Array) -> tuple[Array, Array]:
+        ys = self.problem.full_products(x)
+        return self.problem.outer(x, ys)[0], self.problem.gradient_given(x, ys)
+
+    def running(self, state: PaperState) -> Array:
+        return state.status == _RUNNING
+
+    def is_costly(self, state: PaperState) -> Array:
+        return jnp.asarray(False)
+
+    def _assess(self, state: PaperState, stalled: Array) -> PaperState:
+        """Chooses T, and applies the stopping rules."""
+        x, gradient, eta, limit = state.x, state.gradient, state.eta, self.settings.limit
+        chosen = select.top(select.ranked(jnp.abs(x - eta * gradient)) + 1e-38, self.settings.places, limit)
+        inside = select.members(chosen, len(x))
+        equations = jnp.linalg.norm(jnp.where(inside, gradient, x))
+        smallest = jnp.min(jnp.abs(take(x, chosen, jnp.inf)))
+        error = equations + jnp.max(jnp.where(inside, 0, jnp.maximum(jnp.abs(gradient) - smallest / eta, 0)))
+        k = state.iterations
+        shrinks = equations > jnp.maximum(k, 1).astype(eta.dtype) ** -2
+        eta = jnp.where((k > 0) & (k % 10 == 0), jnp.where(shrinks, eta / 1.05, eta * 1.05), eta)
+        status = jnp.select(
+            [~jnp.isfinite(state.value + error) | ~jnp.isfinite(gradient).all(), error <= self.settings.tol, stalled, k >= self.settings.max_iter],
+            [Status.NONFINITE, Status.CONVERGED, Status.STALLED, Status.MAX_ITER],
+            _RUNNING,
+        )
+        return state._replace(chosen=chosen, eta=eta, error=error, status=status.astype(jnp.int32))
+
+    def step(self, state: PaperState) -> PaperState:
+        problem, options, eta = self.problem, self.options, state.eta
+        local = problem.restrict(state.chosen)
+        z, slope = take(state.x, local.slots), take(state.gradient, local.slots)
+        leaving = jnp.where(select.members(state.chosen, problem.size), 0, state.x)
+        newton = self._newton_direction(state, local, leaving)
+        lost = leaving @ leaving
+        gamma = jnp.where(lost == 0, 1e-10, 1e-4).astype(eta.dtype)
+        descends = slope @ newton <= -gamma * (newton @ newton + lost) + lost / (4 * eta)
+        direction = jnp.where(descends & jnp.isfinite(newton).all(), newton, -slope)
+        found, step_size = self._armijo(local, z, direction, state.value, slope @ direction - state.gradient @ leaving, lost == 0)
+
+        # Departure: the printed search can fail when the support changes. The published success rates need
+        # the thresholded gradient step that is taken then; monotone=True stays put and shrinks eta instead.
+        z = jnp.where(found, z + step_size * direction, z - eta * slope)
+        value = local.value(z)
+        infeasible = jnp.sum(state.x != 0) > self.settings.limit
+        moves = jnp.isfinite(value) & (found | infeasible | (not options.monotone))
+        taken = state._replace(x=problem.expand(local.slots, z), value=value, gradient=problem.gradient(local, z), support=state.chosen)
+        stalled = moves & (jnp.abs(value - state.value) < options.ftol * (1 + jnp.abs(state.value)))
+        following = pick(moves, taken, state._replace(eta=eta / 2))
+        following = self._assess(following._replace(iterations=state.iterations + 1), stalled | (following.eta == 0))
+        step_size = jnp.where(found, step_size, jnp.where(moves, eta, 0))
+        return following._replace(history=record(state.history, state.iterations, following.value, following.error, step_size))
+
+    def _newton_direction(self, state: PaperState, local: Restricted, leaving: Array) -> Array:
+        """Solves `H[T, T] d = H[T, leaving] x[leaving] - g[T]`, with H taken at x."""
+        problem, places = self.problem, self.settings.places
+        # The leaving entries act on the products as a constant shift. Only a given start may be dense.
+        old = problem.restrict(state.support)
+        shifts = when(state.iterations == 0, lambda _: problem.full_products(leaving), old.products(take(leaving, old.slots)))
+        z = take(state.x, local.slots)
+
+        def shifted(z: Array, amount: Array) -> Array:
+            ys = [y + amount.astype(y.dtype) * shift for y, shift in zip(local.products(z), shifts)]
+            return problem.outer(problem.expand(local.slots, z) + amount * leaving, ys)[0]
+
+        one = jnp.ones_like(state.value)
+        slope, curve = jax.linearize(jax.grad(shifted), z, one)
+        rhs = curve(jnp.zeros_like(z), one) - slope
+        product = lambda v: curve(v, jnp.zeros_like(one))
+        if self.settings.direct:
+            hessian = jax.vmap(product)(jnp.eye(places, dtype=z.dtype)) + jnp.diag(~local.live).astype(z.dtype)
+            return jnp.linalg.solve(hessian, rhs)
+        return conjugate_gradients(product, rhs, self.settings.epsilon**0.75, self.settings.cg_limit).solution
+
+    def _armijo(self, local: Restricted, z: Array, direction: Array, value: Array, slope: Array, same_support: Array) -> tuple[Array, Array]:
+        """Whether a step passes the test, and its size. On an unchanged support some step must, so the search goes on."""
+        options = self.options
+        limit = jnp.where(same_support, math.log(self.settings.epsilon) / math.log(options.beta), _HALVINGS)
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            step = options.beta ** carry[1]
+            trial = local.value(z + step * direction)
+            return jnp.isfinite(trial) & (trial <= value + options.sigma * step * slope), carry[1] + 1
+
+        found, tried = lax.while_loop(lambda c: ~c[0] & (c[1] <= limit), attempt, (jnp.asarray(False), jnp.zeros_like(value)))
+        return found, options.beta ** (tried - 1)
+
+    def finish(self, state: PaperState) -> Solution:
+        problem = self.problem
+        # A start that no step replaced may still be dense.
+        x = jnp.where(jnp.isfinite(state.x), state.x, 0)
+        chosen = select.top(select.ranked(jnp.abs(x)), self.settings.places, self.settings.limit)
+        z = take(x, chosen)
+        value = when(jnp.sum(x != 0) > self.settings.limit, lambda _: problem.restrict(chosen).value(z), state.value)
+        return Solution(problem.expand(chosen, z), value, chosen, jnp.ones_like(z), state.status, state.iterations, state.error, state.history)

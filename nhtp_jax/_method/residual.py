@@ -1,0 +1,32 @@
+"""How far a point is from stationary, in no units.
+
+With h the size of the Hessian's diagonal, `g / sqrt(h)` and `x * sqrt(h)` both have the units of
+sqrt(f). The residual is the first as a share of both, so it lies in [0, 1].
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.problem import Bounds
+
+
+def projected(gradient: Array, x: Array, bounds: Bounds) -> Array:
+    """The gradient without the parts that push against a bound."""
+    if bounds is None:
+        return gradient
+    blocked = ((x <= bounds[0]) & (gradient > 0)) | ((x >= bounds[1]) & (gradient < 0))
+    return jnp.where(blocked, 0, gradient)
+
+
+def scaled(gradient: Array, curvature: Array) -> Array:
+    """Infinite where f slopes without curving."""
+    return jnp.where(gradient == 0, 0, jnp.abs(gradient) / jnp.sqrt(curvature))
+
+
+def length(x: Array, curvature: Array) -> Array:
+    return jnp.sqrt((curvature * x) @ x)
+
+
+def relative(slope: Array, size: Array) -> Array:
+    share = slope / (slope + size)
+    return jnp.where(slope == 0, 0, jnp.where(jnp.isfinite(slope + size), share, 1))

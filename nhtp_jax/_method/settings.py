@@ -1,0 +1,93 @@
+"""Every choice that is made before a solve starts. All follow from shapes and dtypes, none from a clock."""
+
+import math
+
+from .._options import Options
+from .._problem import cost as costs
+from .._problem.cost import Cost
+from .._problem.curvature import CurvaturePlan
+from .._problem.structure import Structure
+
+_STEP_OVERHEAD = 8e3  # work is in nanoseconds, as costs are
+_CG_PRODUCTS = 12  # in a typical inexact solve
+_CHEAP_HESSIAN = 1.5e6
+_DENSE_ENTRIES = 2**22  # the most that an array with a row for each slot may hold
+_MAX_FREE = 64
+_SEARCH_WORK, _MIN_SEARCH_STEPS, _MAX_SEARCH_STEPS = 1.0e8, 12, 2000
+DESCENT_STEPS, POLISH_STEPS = 100, 200
+
+
+class Settings:
+    def __init__(self, structure: Structure, options: Options, limit: int) -> None:
+        self.options, self.places, self.quadratic = options, structure.places, structure.quadratic
+        self.limit = limit
+        self.cost = cost = Cost(structure)
+        self.curvature = CurvaturePlan(cost)
+        self.capacity = structure.units.capacity(self.places)
+
+        self.epsilon = epsilon = structure.epsilon
+        rounding = 8 * epsilon if epsilon < 1e-5 else epsilon / 4
+        self.tol = epsilon**0.6 if options.tol is None else options.tol
+        self.accuracy = rounding if options.tol is None else options.tol  # where polishing stops
+        self.collinear = min(256 * epsilon, 1e-2)  # a smaller share of a column's curvature is rounding
+
+        self.product_work = cost.restricted_gradient(self.places) + _STEP_OVERHEAD / 8
+        self.hessian_work = cost.hessian(self.places)
+        fits = self.capacity * max(self.capacity, cost.largest_value) <= _DENSE_ENTRIES
+        self.direct = fits and self.hessian_work <= max(_CHEAP_HESSIAN, _CG_PRODUCTS * self.product_work)
+        self.cg_limit = min(2 * self.capacity + 10, 500)
+        self.keeps_blocks = cost.block_entries(self.places) > 2**15
+
+        free = len(structure.units.free)
+        self.allows_for_free = 0 < free <= _MAX_FREE and free * structure.layout.size <= 4 * _DENSE_ENTRIES
+        self.metric_work = self.curvature.work + self.allows_for_free * (cost.gradient + free * cost.gradient_of_many)
+        newton_work = self.hessian_work if self.direct else _CG_PRODUCTS * self.product_work
+        self.fixed_work = _STEP_OVERHEAD + cost.gather(self.places) / (4 if self.keeps_blocks else 1)
+        self.step_work = self.fixed_work + cost.gradient + (newton_work + self.product_work) * (1 if self.quadratic else 3)
+        self.always_measures = not self.quadratic and self.metric_work <= 2 * self.step_work
+        self.look_work = cost.gradient + self.always_measures * self.metric_work
+        self.step_work += self.always_measures * self.metric_work
+
+        self._plan_search(structure)
+        self._plan_swaps(structure)
+        search_steps = math.ceil(self.budget / (self.fixed_work + self.product_work))
+        self.max_iter = DESCENT_STEPS + POLISH_STEPS + search_steps if options.max_iter is None else options.max_iter
+
+    @property
+    def memory(self) -> int:
+        """About how many bytes one solve holds beyond its data."""
+        cost, structure = self.cost, self.cost.structure
+        size, blocks = structure.layout.size, cost.block_entries(self.places)
+        entries = 12 * size + 4 * cost.largest_value + 2 * blocks
+        entries += self.direct * (blocks + self.capacity * (2 * self.capacity + cost.largest_value))
+        if self.budget and self.swaps:
+            wide = structure.units.capacity(self.places + (self.shortlist or 0))
+            entries += 3 * wide * (size if self.shortlist is None else wide + cost.largest_value)
+        return entries * structure.layout.dtype.itemsize
+
+    def _plan_search(self, structure: Structure) -> None:
+        least = _MIN_SEARCH_STEPS * (1 if self.quadratic else 2)
+        steps = min(max(_SEARCH_WORK / self.step_work, least), _MAX_SEARCH_STEPS)
+        self.standard_budget = steps * self.step_work
+        self.budget = self.options.effort * self.standard_budget if structure.units.count > 1 and self.limit else 0.0
+        self.round_work = min(max(steps / 10, 20), steps / 2) * self.step_work
+
+    def _plan_swaps(self, structure: Structure) -> None:
+        cost, units, slots = self.cost, structure.units, self.capacity
+        bounded = structure.bounded
+        self.model_is_exact = self.quadratic and not bounded
+        whole = cost.gradient + slots * (cost.gradient_of_many + units.size * (costs.MULTIPLY * slots + 2))
+        everything = units.width == 1 and self.curvature.exact and (self.quadratic or self.always_measures)
+        fits = slots * max(units.size, cost.largest_value) <= _DENSE_ENTRIES
+        self.shortlist: int | None = None
+        self.swap_work = whole
+        if not (everything and fits and units.count > 32 and whole <= self.standard_budget / 40):
+            self.shortlist = max(1, min(units.count, max(32, 128 // units.width)))
+            wide = self.places + self.shortlist
+            pairs = self.places * self.shortlist * units.width**3
+            self.swap_work = cost.gather(wide) + cost.hessian(wide) + 2 * pairs
+            wide_slots = units.capacity(wide)
+            fits = max(wide_slots * max(wide_slots, cost.largest_value), pairs // units.width) <= _DENSE_ENTRIES
+        self.swap_work += _STEP_OVERHEAD
+        self.swaps = fits and self.swap_work <= self.standard_budget / 6
+        self.trials = 1 if self.model_is_exact else min(6, self.places * (self.shortlist or units.count))

@@ -1,0 +1,114 @@
+"""The options of a solve."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def _concrete(name: str, value: Any, kinds: str, wanted: str) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be concrete, but is traced. Close over it, or mark it static in jit.")
+    is_scalar = isinstance(value, int | float) or getattr(value, "shape", None) == ()
+    if not is_scalar or np.asarray(value).dtype.kind not in kinds:
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    return np.asarray(value).item()
+
+
+def read_count(name: str, value: Any) -> int:
+    count = value if type(value) is int else _concrete(name, value, "iu", "one integer, 0 or more")
+    if count < 0:
+        raise ValueError(f"{name} must be 0 or more, not {count}.")
+    return count
+
+
+def _read_real(name: str, value: Any, allowed: Callable[[float], bool], wanted: str) -> float:
+    number = float(_concrete(name, value, "iuf", f"a number {wanted}"))
+    if not (math.isfinite(number) and allowed(number)):
+        raise ValueError(f"{name} must be a finite number {wanted}, not {number}.")
+    return number
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How hard to work, and when to stop.
+
+    Attributes:
+        tol: The bound on `Result.residual` for convergence. None polishes down to rounding, and accepts
+            4e-10 in float64 and 7e-5 in float32.
+        max_iter: The cap on all iterations, search and finish together. None leaves room for the search.
+        effort: 0 stops at the first stationary point, 1 is the default search, and 10 has ten times its budget.
+        history: Whether to record `Result.history`.
+    """
+
+    tol: float | None = None
+    max_iter: int | None = None
+    effort: float = 1.0
+    history: bool = False
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            self._set("tol", _read_real("tol", self.tol, lambda v: v >= 0, "of 0 or more"))
+        if self.max_iter is not None:
+            self._set("max_iter", min(read_count("max_iter", self.max_iter), 2**31 - 1))
+        self._set("effort", _read_real("effort", self.effort, lambda v: v >= 0, "of 0 or more"))
+        self._set("history", _concrete("history", self.history, "b", "True or False"))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @staticmethod
+    def paper(
+        *,
+        eta: float | None = None,
+        sigma: float = 5e-5,
+        beta: float = 0.5,
+        tol: float = 1e-6,
+        ftol: float = 1e-6,
+        max_iter: int = 2000,
+        monotone: bool = False,
+        history: bool = False,
+    ) -> "Options":
+        """The algorithm and constants of Zhou, Xiu and Qi (JMLR 2021), with no scaling and no search.
+
+        Args:
+            eta: The first step size of the schedule. None is `10 (1 + s/n) / min(10, log n)`.
+            sigma: The share of the predicted decrease that the Armijo test asks for.
+            beta: The factor by which the Armijo search shortens a step.
+            tol: The bound on the paper's `Tol`, which is then `Result.residual`.
+            ftol: Stop, as `STALLED`, when f changes by less than `ftol * (1 + |f|)`.
+            max_iter: The cap on iterations.
+            monotone: When the Armijo search fails, halve `eta` instead of taking a thresholded gradient step.
+            history: Whether to record `Result.history`.
+        """
+        return PaperOptions(
+            eta=eta, sigma=sigma, beta=beta, tol=tol, ftol=ftol, max_iter=max_iter, monotone=monotone, history=history
+        )
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class PaperOptions(Options):
+    effort: float = 0.0
+    eta: float | None
+    sigma: float
+    beta: float
+    ftol: float
+    monotone: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.effort:
+            raise ValueError("effort has no meaning in paper mode, which has no search. Use Options(effort=...).")
+        if self.tol is None or self.max_iter is None:
+            raise ValueError("tol and max_iter must be numbers in paper mode. The paper has 1e-6 and 2000.")
+        if self.eta is not None:
+            self._set("eta", _read_real("eta", self.eta, lambda v: v > 0, "above 0"))
+        self._set("sigma", _read_real("sigma", self.sigma, lambda v: 0 < v < 0.5, "between 0 and 0.5"))
+        self._set("beta", _read_real("beta", self.beta, lambda v: 0 < v < 1, "between 0 and 1"))
+        self._set("ftol", _read_real("ftol", self.ftol, lambda v: v >= 0, "of 0 or more"))
+        self._set("monotone", _concrete("monotone", self.monotone, "b", "True or False"))

@@ -1,0 +1,155 @@
+"""The diagonal of the Hessian, and its blocks on groups, by the cheapest route that f allows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import probes
+from .cost import Cost
+from .matrices import squared
+from .noise import signs
+from .problem import Problem
+from .restrict import Restricted, SlotEvaluation
+from .units import scatter, take
+
+_EXACT_SIZE, _EXACT_COST = 1024, 5e7  # one product for each coordinate is affordable within either
+_GROUP_BLOCK_ENTRIES = 2**24
+_DENSE_SWEEP_ENTRIES = 2**29
+
+
+class Curvature(NamedTuple):
+    diagonal: Array
+    blocks: tuple[Array, ...]  # one stack for each of `CurvaturePlan.tables`
+    data_is_finite: Array
+
+
+class CurvaturePlan:
+    def __init__(self, cost: Cost) -> None:
+        self.structure, self.cost = cost.structure, cost
+        size, grouped = self.structure.layout.size, self.structure.units.grouped
+        cheap = size * 2 * cost.gradient_of_many <= _EXACT_COST
+        # Blocks on groups may span products, which only full products see.
+        self.from_columns = self.structure.diagonal_splits and not (grouped and cheap and size <= _EXACT_SIZE // 8)
+        self.by_products = not self.from_columns and (cheap or size <= _EXACT_SIZE)
+        scattered = int(self.structure.scattered.sum())
+        self.rest_by_products = scattered <= 16 or scattered * cost.rest_of_many <= 4 * cost.gradient + 1e6
+
+    @property
+    def exact(self) -> bool:
+        return self.by_products or (self.from_columns and self.rest_by_products)
+
+    @property
+    def work(self) -> float:
+        if self.by_products:
+            return self.structure.layout.size * 2 * self.cost.gradient_of_many
+        return self.cost.gradient * (1 + sum(t.shape[1] for t in self.tables) if self.from_columns else 8)
+
+    @cached_property
+    def tables(self) -> list[np.ndarray]:
+        """The groups that get a block. The others are scored by the diagonal."""
+        units, products = self.structure.units, self.structure.products
+        dense_sweep = sum(p.length * len(p.placement.coordinates) for p in products if p.is_sparse)
+        from_columns = self.from_columns and units.grouped and dense_sweep <= _DENSE_SWEEP_ENTRIES
+        if units.width == 1 or not (self.by_products or (from_columns and self._groups_span_columns())):
+            return []
+        limit = max(_GROUP_BLOCK_ENTRIES, 16 * units.size)
+        return [table for table in units.size_classes() if table.size * table.shape[1] <= limit]
+
+    def _groups_span_columns(self) -> bool:
+        return any(p.columns_per_unit > 1 for p in self.structure.products)
+
+    def measure(self, problem: Problem, local: Restricted, z: Array) -> Curvature:
+        x, ys = problem.expand(local.slots, z), local.products(z)
+        if self.from_columns:
+            return self._from_columns(problem, local, z, x, ys)
+        _, change = jax.linearize(problem.gradient_given, x, ys)
+        product = lambda v: change(v, problem.full_products(v))
+        finite = jnp.array([jnp.isfinite(matrix[0]).all() for matrix in problem.matrices], bool).all()
+        if not self.by_products:
+            return Curvature(probes.estimate_diagonal(product, x), (), finite)
+        rows = np.arange(problem.size, dtype=np.int32)
+        columns = np.full((problem.size + 1, 1 + max((t.shape[1] for t in self.tables), default=0)), problem.size, np.int32)
+        columns[rows, 0] = rows
+        for table in self.tables:
+            columns[table, 1 : 1 + table.shape[1]] = table[:, None, :]
+        entries = probes.exact_entries(product, x, rows, columns[:-1], self.cost.largest_value)
+        blocks = tuple(take(entries[:, 1 : 1 + t.shape[1]], jnp.asarray(t)) for t in self.tables)
+        return Curvature(entries[:, 0], blocks, finite)
+
+    def _from_columns(self, problem: Problem, local: Restricted, z: Array, x: Array, ys: list[Array]) -> Curvature:
+        everything = jnp.arange(problem.size, dtype=jnp.int32)
+        gains = SlotEvaluation(self.structure, problem.constants, everything, jnp.ones_like(x)).operands()
+        diagonal, finite = self._rest(problem, x, ys), jnp.asarray(True)
+        blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
+        for i, weights in enumerate(result_curvatures(local, z, ys)):
+            weights = jnp.where(jnp.isfinite(weights), weights, 0)
+            sign = jnp.where(weights.sum() < 0, -1, 1).astype(x.dtype)
+            # With no curvature at all, as far out on a Huber loss, plain norms still give the units.
+            weights = jnp.where((weights != 0).any(), jnp.abs(weights), 0 if self.structure.quadratic else 1)
+            norms = problem.matrices[i].weighted_norms(weights).ravel()
+            positions = self.structure.products[i].placement.locate(everything)
+            share = squared(gains[i]).astype(x.dtype) * take(norms, positions)
+            diagonal, finite = diagonal + sign * share, finite & jnp.isfinite(share).all()
+            blocks = [b + _column_blocks(problem, i, t, weights, gains[i]) for b, t in zip(blocks, self.tables)]
+        eyes = [jnp.eye(t.shape[1], dtype=bool)[None] for t in self.tables]
+        sizes = [take(jnp.abs(diagonal), jnp.asarray(t))[:, :, None] for t in self.tables]
+        return Curvature(diagonal, tuple(map(jnp.where, eyes, sizes, blocks)), finite)
+
+    def _rest(self, problem: Problem, x: Array, ys: list[Array]) -> Array:
+        """The diagonal that f has with the results of its products held still."""
+        scattered, summed = self.structure.scattered, self.structure.summed
+        diagonal = jnp.zeros_like(x)
+        if not (scattered | summed).any():
+            return diagonal
+        _, product = jax.linearize(jax.grad(lambda x: problem.outer(x, ys)[0]), x)
+        if not self.rest_by_products:
+            return probes.estimate_diagonal(product, x)
+        rows = np.flatnonzero(scattered).astype(np.int32)
+        if (summed & ~scattered).any():  # a sum of separate terms: one probe reads them all
+            probe = signs(len(x), 0, x.dtype).at[rows].set(0)
+            diagonal = probe * product(probe)
+        if len(rows):
+            entries = probes.exact_entries(product, x, rows, rows[:, None], self.cost.largest_value)
+            diagonal += scatter(entries[:, 0], jnp.asarray(rows), len(x))
+        return diagonal
+
+
+def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[Array]:
+    """The Hessian's diagonal in each product's result: exact for a sum over rows, else an unbiased estimate."""
+    curvatures = []
+    for i, y in enumerate(ys):
+        slope = jax.grad(lambda y, i=i: local.outer(z, [*ys[:i], y, *ys[i + 1 :]]))
+        count = 4 * min(y.shape[0], 4) if y.ndim > 1 else 4
+        probe = signs(count * y.size, 1, z.dtype).reshape(count, *y.shape).astype(y.dtype)
+        if jnp.iscomplexobj(y):
+            probe = probe.at[::2].multiply(1j)
+        images = jax.vmap(jax.linearize(slope, y)[1])(probe)
+        curvatures.append(jnp.mean((probe * images).real, axis=0).astype(z.dtype))
+    return curvatures
+
+
+def _column_blocks(problem: Problem, index: int, table: np.ndarray, weights: Array, gains: Array) -> Array:
+    """The weighted Gram matrix of each group's columns in one product."""
+    product, matrix = problem.structure.products[index], problem.matrices[index]
+    weights = weights.reshape(product.tasks, product.length)
+    chunk = int(np.clip(2**20 // (product.length * table.shape[1]), 1, len(table)))
+
+    def gram(members: Array) -> Array:
+        positions = product.placement.locate(members)
+        tasks, indices = positions // product.count, positions % product.count
+        if product.is_sparse:  # it fills one row for each distinct column
+            wanted, back = jnp.unique(indices.ravel(), size=indices.size, fill_value=product.count, return_inverse=True)
+            columns = matrix.columns(wanted)[back]
+        else:
+            columns = matrix.columns(indices.ravel())
+        columns = columns.reshape(*members.shape, -1) * take(gains, members)[..., None]
+        blocks = jnp.einsum("gam,gbm->gab", columns * take(weights, tasks), columns.conj()).real
+        return jnp.where(tasks[:, :, None] == tasks[:, None, :], blocks, 0).astype(weights.dtype)
+
+    padded = table[np.resize(np.arange(len(table)), (-(-len(table) // chunk), chunk))]
+    return lax.map(gram, padded).reshape(-1, table.shape[1], table.shape[1])[: len(table)]

@@ -1,0 +1,1 @@
+"""All use of JAX's jaxpr internals, which change between releases."""

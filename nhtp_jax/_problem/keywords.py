@@ -1,0 +1,140 @@
+"""Reads `x0`, `free`, `groups` and `bounds`, and says what is wrong with them."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .layout import Layout
+from .units import FREE, Units
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def read_start(x0: Any, may_be_empty: bool = False) -> tuple[list[Any], Any]:
+    """The arrays of `x0` and its tree."""
+    if isinstance(x0, list) and all(isinstance(item, numbers.Number) for item in x0):
+        x0 = np.asarray(x0)
+    paths, tree = jax.tree.flatten_with_path(x0)
+    arrays = []
+    for path, leaf in paths:
+        array = np.asarray(leaf) if isinstance(leaf, numbers.Number) else leaf
+        dtype = getattr(array, "dtype", object)
+        if not path and jnp.issubdtype(dtype, jnp.integer):
+            array = array.astype(jax.dtypes.canonicalize_dtype(float))
+        elif not jnp.issubdtype(dtype, jnp.inexact):
+            raise TypeError(
+                f"x0{jax.tree_util.keystr(path)} must be a float or complex array, not "
+                f"{getattr(array, 'dtype', type(leaf).__name__)}. Partition the model: keep its "
+                "trainable arrays in x0, and pass the rest in args."
+            )
+        wanted = jax.dtypes.canonicalize_dtype(array.dtype)
+        arrays.append(array if array.dtype == wanted else array.astype(wanted))
+    if not (sum(array.size for array in arrays) or (arrays and may_be_empty)):
+        raise ValueError("x0 is empty. Pass an array with an entry for each unknown, such as jnp.zeros(n).")
+    return arrays, tree
+
+
+def _match(name: str, prefix: Any, layout: Layout, convert: Callable[[Any], Any]) -> list[Any]:
+    """One value, or None, for each leaf of `x0`."""
+
+    def descend(value: Any, tree: Any) -> list[Any]:
+        is_scalar = jax.tree_util.all_leaves([value]) and not isinstance(value, list | tuple | dict)
+        if value is None or is_scalar or (tree.num_nodes == 1 and tree.num_leaves == 1):
+            return [value] * tree.num_leaves
+        children, node = jax.tree.flatten(value, is_leaf=lambda child: child is not value)
+        if node.node_data() != tree.node_data() or len(children) != len(tree.children()):
+            raise ValueError(f"{name} must be a prefix of x0's tree. It has {node} where x0 has {tree}.")
+        return [leaf for child, subtree in zip(children, tree.children()) for leaf in descend(child, subtree)]
+
+    values = []
+    for value, leaf in zip(descend(prefix, layout.tree), layout.leaves):
+        if value is not None:
+            try:
+                value = convert(value)
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"{name} must hold an array where x0 has one: {error}") from error
+            fits = value.ndim == len(leaf.shape) and all(a in (1, b) for a, b in zip(value.shape, leaf.shape))
+            if value.ndim and not fits:
+                hint = " It is a mask of booleans, not a list of indices." if name == "free" else ""
+                raise ValueError(
+                    f"{name} has shape {value.shape} where x0 has {leaf.shape}. Pass a scalar, or an "
+                    f"array of the same rank that broadcasts, such as v[:, None] for rows.{hint}"
+                )
+        values.append(value)
+    return values
+
+
+def _per_entry(name: str, prefix: Any, layout: Layout, kinds: str, wanted: str, default: Any) -> np.ndarray:
+    if is_traced(prefix):
+        raise TypeError(f"{name} must be concrete, but is traced. Build it with NumPy, or outside jit.")
+    parts = []
+    for value, leaf in zip(_match(name, prefix, layout, np.asarray), layout.leaves):
+        if value is not None and value.dtype.kind not in kinds:
+            raise TypeError(f"{name} must hold {wanted}, but has dtype {value.dtype}.")
+        value = np.asarray(default if value is None else value).astype(type(default))
+        parts.append(np.broadcast_to(value, leaf.shape).ravel())
+    return np.concatenate(parts)
+
+
+def read_units(layout: Layout, free: Any, groups: Any) -> Units:
+    if free is None and groups is None and all(leaf.width == 1 for leaf in layout.leaves):
+        return Units(layout.size)
+    is_free = _per_entry("free", free, layout, "b", "booleans (a mask, not a list of indices)", False)
+    labels = _per_entry("groups", groups, layout, "iu", "integer labels", -1)
+    labelled = (labels >= 0) & ~is_free
+    # A unit is named by its first entry, so that the choice of labels cannot change a tie.
+    leader = np.arange(len(labels))
+    _, first, inverse = np.unique(labels[labelled], return_index=True, return_inverse=True)
+    leader[labelled] = np.flatnonzero(labelled)[first][inverse]
+    leads = (leader == np.arange(len(labels))) & ~is_free
+    owner = np.where(is_free, FREE, np.cumsum(leads)[leader] - 1).astype(np.int32)
+    widths = np.concatenate([np.full(np.prod(leaf.shape, dtype=int), leaf.width) for leaf in layout.leaves])
+    if leads.sum() == layout.size:
+        return Units(layout.size)
+    return Units(layout.size, np.repeat(owner, widths), grouped=len(first) < labelled.sum())
+
+
+def read_bounds(layout: Layout, units: Units, bounds: Any) -> tuple[Any, Any] | None:
+    """Flat lower and upper bounds, checked as far as they are concrete."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError("bounds must be a pair (lower, upper), with None for a side that is open.")
+    lower = _side("bounds[0]", bounds[0], layout, -np.inf)
+    upper = _side("bounds[1]", bounds[1], layout, np.inf)
+    known = (-np.inf if is_traced(lower) else lower, np.inf if is_traced(upper) else upper)
+    if not valid_bounds(units, known[0], known[1], np):
+        raise ValueError(
+            "bounds must have lower <= upper and no NaN, and must hold 0 for each counted entry. "
+            "Mark an entry as free if it may not be zero."
+        )
+    if not is_traced((lower, upper)) and np.isinf(lower).all() and np.isinf(upper).all():
+        return None
+    return lower, upper
+
+
+def valid_bounds(units: Units, lower: Any, upper: Any, xp: Any = jnp) -> Array:
+    is_free = False if units.owner is None else units.owner == FREE
+    holds_zero = (lower <= 0) & (upper >= 0)
+    return xp.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf) & (is_free | holds_zero))
+
+
+def _side(name: str, prefix: Any, layout: Layout, unbounded: float) -> Any:
+    xp: Any = jnp if is_traced(prefix) else np
+    parts = []
+    for value, leaf in zip(_match(name, prefix, layout, lambda v: (jnp if is_traced(v) else np).asarray(v)), layout.leaves):
+        value = np.asarray(unbounded) if value is None else value
+        if not (jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)):
+            raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
+        if leaf.width == 2 and (is_traced(value) or (value != unbounded).any()):
+            raise ValueError(f"{name} bounds a complex leaf of x0, which has no order. Pass None for that leaf.")
+        rounded = value.astype(jnp.finfo(leaf.dtype).dtype).astype(layout.dtype)
+        parts.append(xp.repeat(xp.broadcast_to(rounded, leaf.shape).ravel(), leaf.width))
+    return xp.concatenate(parts)

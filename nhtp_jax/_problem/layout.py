@@ -1,0 +1,69 @@
+"""The user's pytree of real and complex arrays as one flat real vector."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+    start: int
+
+    @property
+    def width(self) -> int:
+        """Real coordinates for each entry: a complex one has two, side by side."""
+        return 2 if jnp.issubdtype(self.dtype, jnp.complexfloating) else 1
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.width * math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Layout:
+    tree: Any
+    leaves: tuple[Leaf, ...]
+    dtype: Any
+
+    @classmethod
+    def of(cls, tree: Any, arrays: Sequence[Any]) -> "Layout":
+        leaves: list[Leaf] = []
+        for array in arrays:
+            leaves.append(Leaf(tuple(array.shape), array.dtype, leaves[-1].stop if leaves else 0))
+        double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
+        return cls(tree, tuple(leaves), np.dtype(np.float64 if double else np.float32))
+
+    @property
+    def size(self) -> int:
+        return self.leaves[-1].stop
+
+    def flatten(self, arrays: Sequence[Any]) -> Array:
+        parts = [
+            jnp.stack([jnp.real(a), jnp.imag(a)], axis=-1) if leaf.width == 2 else jnp.asarray(a)
+            for leaf, a in zip(self.leaves, arrays)
+        ]
+        return jnp.concatenate([part.astype(self.dtype).ravel() for part in parts])
+
+    def split(self, x: Array) -> list[Array]:
+        arrays = []
+        for leaf in self.leaves:
+            part = x[leaf.start : leaf.stop]
+            if leaf.width == 2:
+                pairs = part.reshape(-1, 2)
+                part = lax.complex(pairs[:, 0], pairs[:, 1])
+            arrays.append(part.reshape(leaf.shape).astype(leaf.dtype))
+        return arrays
+
+    def unflatten(self, x: Array) -> Any:
+        return jax.tree.unflatten(self.tree, self.split(x))
+
+    def unflatten_mask(self, mask: Array) -> Any:
+        parts = [mask[leaf.start : leaf.stop : leaf.width].reshape(leaf.shape) for leaf in self.leaves]
+        return jax.tree.unflatten(self.tree, parts)

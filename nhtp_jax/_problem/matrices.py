@@ -1,0 +1,105 @@
+"""What the fast path asks of a data matrix. Its columns are the lines that entries of `x` multiply."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .sparse_matrix import multiply_entries
+
+_SMALL = 2**17  # entries of a temporary that stays in the cache
+_UNROLLED_ROWS = 10
+
+
+def squared(values: Array) -> Array:
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values * values
+
+
+class Dense(NamedTuple):
+    array: Array
+    by_column: bool  # whether `array` has shape (columns, length)
+    transposed: Array | None  # a copy in that shape, from which a batch gathers faster
+    sharded: bool
+
+    def columns(self, indices: Array) -> Array:
+        """The chosen columns as rows. An index past the end gives an arbitrary one."""
+        if self.by_column or self.transposed is not None:
+            return jnp.take(self.array if self.transposed is None else self.transposed, indices, 0, mode="clip")
+        return jnp.take(self.array, indices, 1, mode="clip").T
+
+    def pull(self, cotangent: Array) -> Array:
+        """`cotangent @ A`: one pass, with no transposed copy."""
+        return jnp.tensordot(cotangent, self.array, (cotangent.ndim - 1, int(self.by_column)))
+
+    def weighted_norms(self, weights: Array) -> Array:
+        """`weights @ abs(A)**2`, with no temporary the size of `A`."""
+        if self.array.size <= _SMALL:
+            return self._norms_of(self.array, weights)
+        by_rows = weights.ndim == 1 and not self.by_column and not self.sharded
+        on_cpu = self._norms_by_rows if by_rows else self._norms_by_panels
+        return lax.platform_dependent(weights, cpu=on_cpu, default=self._norms_by_reduction)
+
+    def _squared(self, part: Array, dtype: Any) -> Array:
+        return squared(part if jnp.iscomplexobj(part) else part.astype(dtype)).astype(dtype)
+
+    def _norms_of(self, part: Array, weights: Array) -> Array:
+        return jnp.tensordot(weights, self._squared(part, weights.dtype), (weights.ndim - 1, int(self.by_column)))
+
+    def _norms_by_reduction(self, weights: Array) -> Array:
+        squares = self._squared(self.array.T if self.by_column else self.array, weights.dtype)
+        return jnp.sum(weights[..., None] * jnp.expand_dims(squares, range(weights.ndim - 1)), axis=-2)
+
+    def _norms_by_rows(self, weights: Array) -> Array:
+        """On a CPU a fused reduction takes 16 passes or more, and this loop takes one."""
+        length = len(weights)
+        step = min(_UNROLLED_ROWS, length)
+
+        def add_rows(i: Array, total: Array) -> Array:
+            start = jnp.minimum(i * step, length - step)  # the last rows overlap, and count once
+            for k in range(step):
+                row = lax.dynamic_index_in_dim(self.array, start + k, keepdims=False, allow_negative_indices=False)
+                weight = lax.dynamic_index_in_dim(weights, start + k, keepdims=False, allow_negative_indices=False)
+                total += jnp.where(start + k >= i * step, weight, 0) * self._squared(row, weights.dtype)
+            return total
+
+        return lax.fori_loop(0, -(-length // step), add_rows, jnp.zeros(self.array.shape[1], weights.dtype))
+
+    def _norms_by_panels(self, weights: Array) -> Array:
+        """Panels of whole columns, which never cut across sharded rows."""
+        axis = 1 - self.by_column
+        count = self.array.shape[axis]
+        step = min(count, max(8, _SMALL // weights.shape[-1]))
+
+        def fill_panel(i: Array, norms: Array) -> Array:
+            panel = lax.dynamic_slice_in_dim(self.array, i * step, step, axis)
+            return lax.dynamic_update_slice_in_dim(norms, self._norms_of(panel, weights), i * step, -1)
+
+        return lax.fori_loop(0, -(-count // step), fill_panel, jnp.zeros((*weights.shape[:-1], count), weights.dtype))
+
+
+class Sparse(NamedTuple):
+    values: Array
+    row_of: Array
+    column_of: Array
+    shape: tuple[int, int]
+
+    def columns(self, indices: Array) -> Array:
+        """The chosen columns as dense rows, on which products are several times faster than on sparse ones."""
+        count = len(indices)
+        place = jnp.full(self.shape[1], count, jnp.int32).at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        block = jnp.zeros((count, self.shape[0]), self.values.dtype)
+        return block.at[place[self.column_of], self.row_of].add(self.values, mode="drop")
+
+    def pull(self, cotangent: Array) -> Array:
+        return multiply_entries(self.values, self.column_of, self.row_of, cotangent.T, self.shape[1]).T
+
+    def weighted_norms(self, weights: Array) -> Array:
+        values = self.values if jnp.iscomplexobj(self.values) else self.values.astype(weights.dtype)
+        return self._replace(values=squared(values).astype(weights.dtype)).pull(weights)
+
+
+def may_be_sharded(value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        return jax.device_count() > 1
+    return isinstance(value, jax.Array) and len(value.sharding.device_set) > 1

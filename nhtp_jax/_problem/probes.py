@@ -1,0 +1,56 @@
+"""The diagonal of a Hessian that is known only by its products."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .noise import signs
+from .units import take
+
+Operator = Callable[[Array], Array]
+
+_PROBES, _ROUNDS = 4, 8
+_CHUNK_ENTRIES = 2**19
+
+
+def exact_entries(product: Operator, like: Array, rows: np.ndarray, columns: np.ndarray, footprint: int) -> Array:
+    """`H[rows[i], columns[i, :]]`, by one product for each row. `footprint` is what a product holds at once."""
+
+    def entries(pair: tuple[Array, Array]) -> Array:
+        return take(product((jnp.arange(len(like)) == pair[0]).astype(like.dtype)), pair[1])
+
+    # Chunks stay well short of a square array, and are equal so that the product compiles once.
+    chunk = int(np.clip(_CHUNK_ENTRIES // max(footprint, len(like)), 1, min(32, max(1, len(rows) // 2))))
+    padded = np.resize(np.arange(len(rows)), (-(-len(rows) // chunk), chunk))
+    found = lax.map(jax.vmap(entries), (rows[padded], columns[padded]))
+    return found.reshape(-1, columns.shape[1])[: len(rows)]
+
+
+def estimate_diagonal(product: Operator, like: Array) -> Array:
+    """Equilibrates the rows by sign probes, or gives one number if they show no spread beyond their noise."""
+    size = len(like)
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, scale, _, _ = carry
+
+        def probe(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            z = signs(size, turn * _PROBES + k, like.dtype)
+            image = scale * product(scale * z)
+            return jnp.hypot(sums[0], image), sums[1] + z @ image
+
+        norms, trace = lax.fori_loop(0, _PROBES, probe, (jnp.zeros_like(like), jnp.zeros((), like.dtype)))
+        curved = norms > 0
+        count = jnp.maximum(curved.sum(), 1).astype(like.dtype)
+        logs = jnp.log(jnp.where(curved, norms, 1))
+        spread = jnp.where(curved, logs - logs.sum() / count, 0)
+        # The limits lie just beyond what four normal samples give when all rows are alike.
+        uneven = (spread @ spread > 0.3 * count) | (spread.max() > 2) | (spread.min() < -2 - jnp.log(count) / 4)
+        again = jnp.where(turn == 0, uneven, turn < _ROUNDS)
+        diagonal = trace / (_PROBES * count) / scale**2
+        return turn + 1, scale * jnp.exp(-spread / 2), again, jnp.where(curved | jnp.isnan(norms), diagonal, 0)
+
+    start = (jnp.int32(0), jnp.ones_like(like), jnp.asarray(True), jnp.zeros_like(like))
+    return lax.while_loop(lambda carry: carry[2], refine, start)[3]

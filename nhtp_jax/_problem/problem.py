@@ -1,0 +1,79 @@
+"""A flat problem: the few operations through which a method knows f."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .jaxpr.program import Values, apply
+from .product import Block
+from .restrict import Restricted
+from .structure import Structure
+from .units import scatter, take
+
+Bounds = tuple[Array, Array] | None
+
+
+class Problem:
+    def __init__(self, structure: Structure, constants: Values, bounds: Bounds) -> None:
+        self.structure, self.constants, self.bounds = structure, constants, bounds
+        self.units, self.size, self.dtype = structure.units, structure.layout.size, structure.layout.dtype
+
+    @property
+    def matrices(self) -> list:
+        return [product.view(self.constants, self.structure.sharded) for product in self.structure.products]
+
+    def restrict(self, chosen: Array, previous: Sequence[Block] | None = None) -> Restricted:
+        """f on the working set `chosen`. Columns that `previous` holds in the same place are not read again."""
+        slots = self.units.slots(chosen)
+        blocks = tuple(
+            product.gather(matrix, slots, len(chosen), None if previous is None else previous[i])
+            for i, (product, matrix) in enumerate(zip(self.structure.products, self.matrices))
+        )
+        return Restricted(self.structure, self.constants, slots, blocks)
+
+    def empty_blocks(self, places: int) -> tuple[Block, ...]:
+        return tuple(p.empty_block(matrix, places) for p, matrix in zip(self.structure.products, self.matrices))
+
+    def expand(self, slots: Array, z: Array) -> Array:
+        return scatter(z, slots, self.size)
+
+    def bounds_at(self, slots: Array) -> Bounds:
+        return None if self.bounds is None else (take(self.bounds[0], slots), take(self.bounds[1], slots))
+
+    def outer(self, x: Array, ys: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """f at a full vector, given the results of its products; and their operands."""
+        structure = self.structure
+        values = {**self.constants, **dict(zip(structure.program.leaves, structure.layout.split(x)))}
+        results = {product.op: [product.as_result(y)] for product, y in zip(structure.products, ys)}
+        for op in structure.ops:
+            values.update(zip(op.outputs, results.get(op) or apply(op, [values[v] for v in op.inputs])))
+        value = jnp.asarray(values[structure.program.output]).astype(self.dtype)
+        return value, [values[product.operand] for product in structure.products]
+
+    def gradient_given(self, x: Array, ys: Sequence[Array]) -> Array:
+        """The full gradient, which reads each matrix once."""
+        (value, operands), pull = jax.vjp(self.outer, x, list(ys))
+        one = jnp.ones_like(value)
+        _, cotangents = pull((one, [jnp.zeros_like(u) for u in operands]))
+        pulled = [
+            product.as_operand(matrix.pull(cotangent), u.dtype)
+            for product, matrix, cotangent, u in zip(self.structure.products, self.matrices, cotangents, operands)
+        ]
+        return pull((one, pulled))[0]
+
+    def full_products(self, x: Array) -> list[Array]:
+        """The results of the products at any vector, sparse or not."""
+        products = self.structure.products
+        zeros = [p.from_result(jnp.zeros(*p.result)) for p in products]
+        values = {**self.constants, **{p.operand: u for p, u in zip(products, self.outer(x, zeros)[1])}}
+        return [p.from_result(apply(p.op, [values[v] for v in p.op.inputs])[0]) for p in products]
+
+    def gradient(self, local: Restricted, z: Array) -> Array:
+        return self.gradient_given(self.expand(local.slots, z), local.products(z))
+
+    def hessian_rows(self, local: Restricted, z: Array, count: int) -> Array:
+        """The rows of the full Hessian for the first `count` slots."""
+        _, change = jax.linearize(lambda z: self.gradient(local, z), z)
+        return jax.vmap(change)(jnp.eye(count, len(z), dtype=z.dtype))

@@ -1,0 +1,87 @@
+"""A sparse data matrix whose products the solver can restrict."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def multiply_entries(values: Array, rows: Array, columns: Array, x: Array, size: int) -> Array:
+    """The product of `x` with the matrix of `size` rows that has these entries."""
+    terms = values.reshape(-1, *[1] * (x.ndim - 1)) * x.at[columns].get(mode="promise_in_bounds")
+    return jnp.zeros((size, *x.shape[1:]), terms.dtype).at[rows].add(terms, mode="promise_in_bounds")
+
+
+def _nhtp_sparse_product(values: Array, rows: Array, columns: Array, x: Array, size: int) -> Array:
+    return multiply_entries(values, rows, columns, x, size)
+
+
+# The product is found in a traced objective by the name of this call.
+_product = jax.jit(_nhtp_sparse_product, static_argnums=4)
+PRODUCT_NAME = _nhtp_sparse_product.__name__
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class SparseMatrix:
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = field(metadata={"static": True})
+
+    __array_ufunc__ = None  # makes NumPy leave `r @ A` to __rmatmul__
+
+    @property
+    def T(self) -> "SparseMatrix":
+        return SparseMatrix(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
+
+    def __matmul__(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"Cannot multiply a sparse matrix along its axis of length {self.shape[1]} "
+                f"with an array of shape {x.shape}. Pass a vector or a matrix that matches it."
+            )
+        return _product(self.values, self.rows, self.columns, x, self.shape[0])
+
+    def __rmatmul__(self, r: Any) -> Array:
+        return (self.T @ jnp.asarray(r).T).T
+
+    def __repr__(self) -> str:
+        return f"sparse_matrix(shape={self.shape}, nonzeros={self.values.shape[-1]})"
+
+
+def sparse_matrix(M: Any) -> SparseMatrix:
+    """Wraps a SciPy sparse matrix or a `BCOO` so that products with it take the fast path.
+
+    The result is a pytree with `A @ x`, `r @ A`, `A.T` and `A.shape`.
+
+    >>> import scipy.sparse
+    >>> A = sparse_matrix(scipy.sparse.csr_array([[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]]))
+    >>> (A @ jnp.ones(3)).tolist()
+    [3.0, 3.0]
+    """
+    from jax.experimental.sparse import BCOO
+
+    if isinstance(M, SparseMatrix):
+        return M
+    if not (isinstance(M, BCOO) or hasattr(M, "tocsc")):
+        raise TypeError(
+            f"M must be a SciPy sparse matrix or a BCOO, not {type(M).__name__}. Use a dense array as it is."
+        )
+    if len(M.shape) != 2 or getattr(M, "n_sparse", 2) != 2 or 0 in M.shape:
+        raise ValueError(f"M must have two sparse axes, neither empty, but has shape {M.shape}.")
+    shape = (int(M.shape[0]), int(M.shape[1]))
+    if isinstance(M, BCOO):
+        M = M if M.unique_indices else M.sum_duplicates(nse=M.nse, remove_zeros=False)
+        rows, columns = M.indices[:, 0], M.indices[:, 1]
+        real = (rows < shape[0]) & (columns < shape[1])  # BCOO pads with indices out of range
+        values, rows, columns = (jnp.where(real, part, jnp.zeros_like(part)) for part in (M.data, rows, columns))
+        return SparseMatrix(values, rows, columns, shape)
+    M = M.tocsc(copy=True)
+    M.sum_duplicates()
+    column_of_entry = np.repeat(np.arange(shape[1], dtype=np.int32), np.diff(M.indptr))
+    return SparseMatrix(jnp.asarray(M.data), jnp.asarray(M.indices, np.int32), jnp.asarray(column_of_entry), shape)

@@ -1,0 +1,147 @@
+"""What a program does with `x`: which values stay sparse, where they meet data, and how they mix."""
+
+import math
+from functools import cached_property
+from itertools import combinations
+
+import jax.numpy as jnp
+import numpy as np
+
+from .jaxpr.program import Op, Program, Values, dependents, needed, run
+from .layout import Layout
+from .placement import REARRANGEMENTS, Placement, follow
+from .product import Product, as_product
+from .units import FREE, Units
+
+# A dense block of a sparse matrix may have this many entries for each nonzero, or a small fixed size.
+_BLOCK_PER_NONZERO, _SMALL_BLOCK = 16, 2**24
+_ADDITIVE = REARRANGEMENTS | {
+    *("add", "add_any", "sub", "neg", "conj", "real", "imag", "complex", "convert_element_type", "stack"),
+    *("reduce_sum", "cumsum", "fft", "pad", "tile", "reduce_window_sum"),
+    *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "select_n"),
+}
+_MULTIPLICATIVE = {"mul", "dot_general", "conv_general_dilated", "sparse_product", "bcoo_dot_general"}
+
+
+class Structure:
+    """Everything about a problem that is known before its data is."""
+
+    def __init__(self, program: Program, layout: Layout, units: Units, places: int, bounded: bool, sharded: bool) -> None:
+        self.program, self.layout, self.units, self.places = program, layout, units, places
+        self.bounded, self.sharded = bounded, sharded
+        self.varying = dependents(program.ops, program.leaves)
+        # Scalars are unpacked where they are used, which costs no kernel of its own.
+        in_loop = [op.name in ("scalar", "literal") or not self.varying.isdisjoint(op.inputs) for op in program.ops]
+        self.ops = needed([op for op, inside in zip(program.ops, in_loop) if inside], [program.output])
+        made = {v for op in self.ops for v in op.outputs}.union(program.leaves)
+        self.constants = sorted({v for op in self.ops for v in op.inputs}.union([program.output]) - made)
+        self._setup = needed([op for op in program.ops if self.varying.isdisjoint(op.inputs)], self.constants)
+
+        self.placements = {v: Placement.of(leaf) for v, leaf in zip(program.leaves, layout.leaves)}
+        self.products: list[Product] = []
+        self.sums: set[Op] = set()  # sums over a sparse value, which need only its slots
+        self.obstacles: list[str] = []
+        self.scattered = np.zeros(layout.size, bool)  # coordinates that some operation needs in full
+        self.summed = np.zeros(layout.size, bool)
+        for op in self.ops:
+            self._classify(op)
+
+    def prepare(self, data: list) -> Values:
+        """Evaluates, once, the part of f that does not depend on `x`."""
+        values = run(self._setup, dict(zip(self.program.data, data)))
+        return {v: values[v] for v in self.constants}
+
+    def _classify(self, op: Op) -> None:
+        inputs = [self.placements.get(v) for v in op.inputs]
+        placed = [p for p in inputs if p is not None]
+        fixed = [v not in self.varying for v in op.inputs]
+        meets_data = (op.name == "dot_general" and sum(fixed) == 1) or (op.name == "sparse_product" and all(fixed[:3]))
+        if not placed:
+            if meets_data and not all(fixed):
+                self.obstacles.append("x is shifted, mixed or transformed before it meets the data")
+            elif op.bodies and op.name != "custom" and not all(fixed):
+                self.obstacles.append(f"products inside a {op.name} are not restricted")
+            return
+        result = self.program.types[op.outputs[0]] if op.outputs else None
+        if result and (outputs := follow(op, inputs, fixed, result)):
+            self.placements.update(zip(op.outputs, outputs))
+            return
+        if result and math.prod(result.shape) == 1 and self._is_sum(op, placed, meets_data):
+            self.sums.add(op)
+            self.summed[placed[0].coordinates] = True
+            return
+        if meets_data:
+            product = self._affordable(as_product(op, fixed.index(False), placed[0], self.program.types, self.units))
+            if isinstance(product, Product):
+                self.products.append(product)
+                return
+            self.obstacles.append(product)
+        elif op.bodies:
+            self.obstacles.append(f"x enters a {op.name.replace('custom', 'custom derivative rule')}, which is kept whole")
+        for placement in placed:
+            self.scattered[placement.coordinates] = True
+
+    def _is_sum(self, op: Op, placed: list[Placement], meets_data: bool) -> bool:
+        if op.name != "dot_general":
+            return op.name == "reduce_sum"
+        vectors = all(len(self.program.types[v].shape) == 1 for v in op.inputs)
+        with_itself = len(placed) == 2 and placed[0].matches(placed[1]) and placed[0].one_to_one
+        return vectors and (meets_data or with_itself)
+
+    def _affordable(self, product: Product | str) -> Product | str:
+        if isinstance(product, str) or not product.is_sparse:
+            return product
+        if product.width(self.places) * product.length > max(_BLOCK_PER_NONZERO * product.entries, _SMALL_BLOCK):
+            return "the active columns of the sparse matrix would be too large as a dense block"
+        return product
+
+    def _degree(self, op: Op, degrees: list[float]) -> float:
+        """The degree of the outputs as polynomials in `x`, from those of the inputs."""
+        exact = any(not jnp.issubdtype(self.program.types[v].dtype, jnp.inexact) for v in op.outputs)
+        if not any(degrees):
+            return 0
+        if not exact and (op.name in _ADDITIVE or (op.name == "div" and not degrees[1])):
+            return max(degrees)
+        if op.name in _MULTIPLICATIVE:
+            return sum(degrees)
+        power = {"square": 2, "integer_pow": op.params.get("y", 0)}.get(op.name, 0)
+        return power * degrees[0] if power > 0 else math.inf
+
+    @cached_property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is the same everywhere, so that it is measured once."""
+        degree: dict[int, float] = dict.fromkeys(self.program.leaves, 1)
+        for op in self.ops:
+            degree.update(dict.fromkeys(op.outputs, self._degree(op, [degree.get(v, 0) for v in op.inputs])))
+        return degree.get(self.program.output, 0) <= 2
+
+    @cached_property
+    def diagonal_splits(self) -> bool:
+        """Whether the Hessian's diagonal is the sum of each product's own and the rest's.
+
+        It is not where one coordinate reaches a nonlinear operation by two routes, as in `x @ Q @ x`.
+        """
+        reach = {v: placement.coordinates for v, placement in self.placements.items()}
+        started = {product.op.outputs[0]: product.placement.coordinates for product in self.products}
+        reach.update(started)
+        routes: dict[int, frozenset[int]] = {}
+        mixed: set[frozenset[int]] = set()
+        for op in self.ops:
+            inputs = frozenset().union(*(routes.get(v, {v} & reach.keys()) for v in op.inputs))
+            routes.update((v, inputs) for v in op.outputs if v not in reach)
+            if self._degree(op, [float(v in self.varying) for v in op.inputs]) > 1:
+                mixed.add(inputs)
+        pairs = {pair for group in mixed for pair in combinations(sorted(group), 2) if started.keys() & set(pair)}
+        return bool(started) and not any(np.isin(reach[a], reach[b]).any() for a, b in pairs)
+
+    @cached_property
+    def only_through_products(self) -> bool:
+        """Whether the counted entries reach f in no other way."""
+        counted = True if self.units.owner is None else self.units.owner != FREE
+        return self.diagonal_splits and not ((self.scattered | self.summed) & counted).any()
+
+    @cached_property
+    def epsilon(self) -> float:
+        """The rounding unit of the coarsest arithmetic between `x` and f."""
+        dtypes = {self.program.types[v].dtype for v in self.varying} | {self.layout.dtype}
+        return max(float(jnp.finfo(t).eps) for t in dtypes if t is not None and jnp.issubdtype(t, jnp.inexact))

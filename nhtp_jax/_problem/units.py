@@ -1,0 +1,118 @@
+"""The things that `s` counts, and the slots of a working set that holds some of them.
+
+A unit is a counted entry, a complex entry or a group. A working set is a fixed-length array of unit
+numbers, in which `count` marks an empty place. Its slots list the free coordinates and then the
+coordinates of its units, with `size` for a dead slot.
+"""
+
+import hashlib
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+FREE = -1
+
+
+def take(values: Array | np.ndarray, indices: Array | np.ndarray, fill: float = 0) -> Array:
+    """`values[indices]`, with `fill` past the end."""
+    if not len(values):
+        return jnp.full(indices.shape + values.shape[1:], fill, values.dtype)
+    return jnp.asarray(values).at[indices].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+
+
+def scatter(values: Array, indices: Array | np.ndarray, size: int) -> Array:
+    """Zeros with `values` added at `indices`, and dropped past the end."""
+    return jnp.zeros(size, values.dtype).at[indices].add(values, mode="drop", wrap_negative_indices=False)
+
+
+class Units:
+    """`owner` gives each coordinate's unit, numbered from 0, or FREE. None makes each its own unit."""
+
+    def __init__(self, size: int, owner: np.ndarray | None = None, grouped: bool = False) -> None:
+        self.size, self.owner, self.grouped = size, owner, grouped
+        self.free = np.zeros(0, np.int32) if owner is None else np.flatnonzero(owner == FREE).astype(np.int32)
+        self.count = size if owner is None else int(owner.max()) + 1
+        digest = None if owner is None else hashlib.blake2b(owner.tobytes()).digest()
+        self._key = (size, grouped, digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Units) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        if self.owner is None:
+            return np.ones(self.size, np.int32)
+        return np.bincount(self.owner[self.owner != FREE]).astype(np.int32)
+
+    @cached_property
+    def width(self) -> int:
+        """The size of the largest unit."""
+        return int(self.sizes.max(initial=1))
+
+    @cached_property
+    def _equal(self) -> bool:
+        return bool((self.sizes == self.width).all())
+
+    @cached_property
+    def _members(self) -> np.ndarray:
+        """The counted coordinates, unit after unit."""
+        assert self.owner is not None
+        return np.argsort(self.owner, kind="stable")[len(self.free) :].astype(np.int32)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return (np.cumsum(self.sizes) - self.sizes).astype(np.int32)
+
+    def capacity(self, places: int) -> int:
+        """The number of slots in a working set of so many places."""
+        return len(self.free) + (places * self.width if self._equal else int(np.sort(self.sizes)[::-1][:places].sum()))
+
+    def slots(self, chosen: Array) -> Array:
+        if self.owner is None:
+            return chosen
+        ranks = jnp.arange(self.capacity(len(chosen)) - len(self.free), dtype=jnp.int32)
+        if self._equal:
+            indices = chosen[ranks // self.width] * self.width + ranks % self.width if len(chosen) else ranks
+        else:
+            sizes = take(self.sizes, chosen)
+            ends = jnp.cumsum(sizes, dtype=jnp.int32)
+            place = jnp.searchsorted(ends, ranks, side="right")
+            indices = take(take(self._starts, chosen) - (ends - sizes), place, self.size) + ranks
+        return jnp.concatenate([self.free, take(self._members, indices, self.size)])
+
+    def slot_table(self, chosen: Array) -> Array:
+        """For each place, the slots of its unit, padded past the capacity."""
+        sizes, ranks = take(self.sizes, chosen), jnp.arange(self.width, dtype=jnp.int32)[None, :]
+        steps = jnp.full_like(sizes, self.width) if self._equal else sizes
+        starts = len(self.free) + jnp.cumsum(steps, dtype=jnp.int32) - steps
+        return jnp.where(ranks < sizes[:, None], starts[:, None] + ranks, np.iinfo(np.int32).max)
+
+    def in_use(self, chosen: Array, z: Array) -> Array:
+        """`chosen`, emptied where the unit is zero in the slot values `z`."""
+        nonzero = z[len(self.free) :] != 0 if self.width == 1 else take(z != 0, self.slot_table(chosen)).any(axis=1)
+        return jnp.where(nonzero, chosen, self.count)
+
+    def total(self, values: Array) -> Array:
+        """The sum of a value on the coordinates over each unit."""
+        if self.owner is None:
+            return values
+        if self._equal:
+            return values[self._members].reshape(self.count, self.width).sum(axis=1)
+        return jax.ops.segment_sum(values, self.owner, self.count)
+
+    def size_classes(self) -> list[np.ndarray]:
+        """Member tables of the units above one coordinate, padded with `size` to under twice their length."""
+        classes = np.ceil(np.log2(self.sizes))
+        tables = []
+        for level in np.unique(classes[classes > 0]):
+            starts, sizes = self._starts[classes == level, None], self.sizes[classes == level, None]
+            ranks = np.arange(sizes.max())
+            members = self._members[starts + np.minimum(ranks, sizes - 1)]
+            tables.append(np.where(ranks < sizes, members, self.size).astype(np.int32))
+        return tables

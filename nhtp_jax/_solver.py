@@ -1,0 +1,116 @@
+"""The compiled side of a call: built once for each description, and kept in a bounded cache."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._call import Description, Inputs
+from ._devices import on_automatic_axes
+from ._implicit import with_derivatives
+from ._method import select
+from ._method.loop import Method, method_for
+from ._method.settings import Settings
+from ._method.state import Solution
+from ._problem.problem import Problem
+from ._problem.structure import Structure
+from ._problem.units import take
+from ._result import Result
+
+_COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
+
+
+class Solver:
+    def __init__(self, description: Description) -> None:
+        program, self.layout, self.units, self.limit, options, bounded, sharded = description
+        self.structure = Structure(program, self.layout, self.units, max(self.limit, 1), bounded, sharded)
+        self.settings = Settings(self.structure, options, self.limit)
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def compiled(self, function: Callable[..., Any], *static: Any, automatic: bool = True) -> Callable[..., Any]:
+        """`function(self, *static, *arrays)` as a jitted function of the arrays."""
+        if (function, static) not in self._compiled:
+
+            def program(*arrays: Any) -> Any:
+                # GPUs multiply float32 at a lower precision by default, which spoils Newton steps.
+                with jax.default_matmul_precision("highest"):
+                    bound = partial(function, self, *static)
+                    return on_automatic_axes(bound, arrays) if automatic else bound(*arrays)
+
+            program.__name__ = function.__name__
+            self._compiled[function, static] = jax.jit(program)
+        return self._compiled[function, static]
+
+    def method(self, inputs: Inputs) -> Method:
+        """The method on the problem that `inputs` pose. Nothing differentiates through it."""
+        data, bounds = lax.stop_gradient((inputs.data, inputs.bounds))
+        return method_for(self.settings, Problem(self.structure, self.structure.prepare(data), bounds))
+
+    def start(self, inputs: Inputs) -> Array:
+        return lax.stop_gradient(self.layout.flatten(inputs.x0))
+
+    def result(self, inputs: Inputs, solution: Solution) -> Result:
+        x, value = with_derivatives(self.settings, self.structure, inputs.data, inputs.bounds, solution)
+        used = select.members(solution.chosen, self.units.count)
+        if self.units.owner is not None:
+            used = take(used, np.where(self.units.owner < 0, self.units.count, self.units.owner), True)
+        program = self.structure.program
+        value = value.astype(jnp.promote_types(program.types[program.output].dtype, jnp.float16))
+        return Result(
+            self.layout.unflatten(x),
+            value,
+            self.layout.unflatten_mask(used),
+            solution.status,
+            solution.iterations,
+            solution.residual,
+            solution.history,
+        )
+
+    def check_differentiable(self) -> None:
+        """Raises a clear error if the failure to build a solver lies in f's derivatives."""
+
+        def second_derivative(data: list[Any]) -> Array:
+            problem = Problem(self.structure, self.structure.prepare(data), None)
+            gradient = jax.grad(lambda x: problem.outer(x, problem.full_products(x))[0])
+            x = jnp.zeros(self.layout.size, self.layout.dtype)
+            return jax.jvp(gradient, (x,), (x,))[1]
+
+        program = self.structure.program
+        try:
+            jax.eval_shape(second_derivative, [jax.ShapeDtypeStruct(*program.types[v]) for v in program.data])
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise TypeError(
+                "f must be twice differentiable in reverse mode. Replace a while_loop by scan, and give a "
+                f"callback a rule written in JAX. JAX says: {error}"
+            ) from error
+
+
+@lru_cache(maxsize=32)
+def solver_for(description: Description) -> Solver:
+    return Solver(description)
+
+
+def run(solver: Solver, inputs: Inputs, compute: Callable[[Inputs], Any]) -> Any:
+    """Calls `compute`, and returns only when nothing can read the caller's NumPy arrays any more."""
+    borrowed = False
+
+    def place(value: Any) -> Any:
+        nonlocal borrowed
+        if isinstance(value, jax.Array) or not hasattr(value, "__array__"):
+            return value
+        array = np.asarray(value)
+        borrowed |= array.size > _COPIED
+        return array if array.size > _COPIED else array.copy()
+
+    try:
+        result = compute(jax.tree.map(place, inputs))
+    except (TypeError, ValueError, NotImplementedError):
+        solver.check_differentiable()
+        raise
+    if borrowed:
+        jax.block_until_ready([leaf for leaf in jax.tree.leaves(result) if not isinstance(leaf, jax.core.Tracer)])
+    return result

@@ -1,0 +1,149 @@
+"""The test problems of Zhou, Xiu and Qi (JMLR 2021), each drawn from a PRNG key.
+
+>>> import jax, nhtp_jax
+>>> problem = gaussian(jax.random.key(0), m=64, n=256, s=10)
+>>> result = nhtp_jax.solve(problem.f, problem.x0, problem.s, args=problem.args)
+>>> bool(abs(result.x - problem.x_true).max() < 1e-4)
+True
+"""
+
+from collections.abc import Callable as _Callable
+from dataclasses import dataclass as _dataclass
+from dataclasses import field as _field
+from functools import partial as _partial
+from typing import Any as _Any
+
+import chex as _chex
+import jax
+import jax.numpy as jnp
+import optax as _optax
+from jax import Array
+
+from ._options import read_count as _read_count
+
+__all__ = ["Problem", "correlated_logistic", "gaussian", "independent_logistic", "partial_dct", "quartic"]
+
+
+@jax.tree_util.register_dataclass
+@_dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `f(x, A, b)` with at most `s` nonzeros. `x_true` made the data, if a vector did."""
+
+    A: Array
+    b: Array
+    x_true: Array | None
+    s: int = _field(metadata={"static": True})
+    f: _Callable[..., Array] = _field(metadata={"static": True})
+
+    @property
+    def args(self) -> tuple[Array, Array]:
+        return self.A, self.b
+
+    @property
+    def x0(self) -> Array:
+        return jnp.zeros(self.A.shape[-1], self.A.dtype)
+
+
+def _least_squares(x: Array, A: Array, b: Array) -> Array:
+    _chex.assert_shape(x, A.shape[-1:])
+    return 0.5 * jnp.sum((A @ x - b) ** 2)
+
+
+def _logistic(x: Array, A: Array, b: Array) -> Array:
+    _chex.assert_shape(x, A.shape[-1:])
+    return jnp.mean(_optax.sigmoid_binary_cross_entropy(A @ x, b)) + 1e-6 / len(b) * jnp.sum(x**2)
+
+
+def _quartic(x: Array, A: Array, b: Array) -> Array:
+    _chex.assert_shape(x, A.shape[-1:])
+    return jnp.sum((A @ x @ x - b) ** 2)
+
+
+def _generator(draw: _Callable[..., Problem], key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem:
+    m, n, s = _read_count("m", m), _read_count("n", n), _read_count("s", s)
+    if not (m and n and s <= n):
+        raise ValueError(f"m and n must be positive, and s at most n, but m={m}, n={n} and s={s}.")
+    return draw(key, m, n, s, jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
+
+
+_compiled = _partial(jax.jit, static_argnums=(1, 2, 3, 4))
+
+
+def _signal(key: Array, n: int, s: int, dtype: _Any) -> Array:
+    where, values = jax.random.split(key)
+    return jnp.zeros(n, dtype).at[jax.random.permutation(where, n)[:s]].set(jax.random.normal(values, (s,), dtype))
+
+
+def _sensing(key: Array, A: Array, s: int) -> Problem:
+    A = A / jnp.linalg.norm(A, axis=0, keepdims=True)
+    x = _signal(key, A.shape[1], s, A.dtype)
+    return Problem(A, jnp.matmul(A, x, precision="highest"), x, s, _least_squares)
+
+
+@_compiled
+def _gaussian(key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem:
+    matrix, signal = jax.random.split(key)
+    return _sensing(signal, jax.random.normal(matrix, (m, n), dtype), s)
+
+
+@_compiled
+def _partial_dct(key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem:
+    matrix, signal = jax.random.split(key)
+    turns = jax.random.uniform(matrix, (m, 1), dtype) * jnp.arange(n, dtype=dtype)[None, :]
+    return _sensing(signal, jnp.cos(2 * jnp.pi * turns), s)
+
+
+@_compiled
+def _independent_logistic(key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem:
+    order, shift, noise = jax.random.split(key, 3)
+    labels = (jax.random.permutation(order, m) < m // 2).astype(dtype)
+    # The authors' generator draws the shift uniformly, and makes half the labels 1.
+    A = (labels * jax.random.uniform(shift, (m,), dtype))[:, None] + jax.random.normal(noise, (m, n), dtype)
+    return Problem(A, labels, None, s, _logistic)
+
+
+@_compiled
+def _correlated_logistic(key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem:
+    noise, signal, coins = jax.random.split(key, 3)
+    theta = 0.5  # the paper prints sqrt(1 - eta^2) below, and means theta
+
+    def next_column(column: Array, fresh: Array) -> tuple[Array, Array]:
+        return theta * column + (1 - theta**2) ** 0.5 * fresh, column
+
+    draws = jax.random.normal(noise, (n + 1, m), dtype)
+    A = jax.lax.scan(next_column, draws[0], draws[1:])[1].T
+    x = _signal(signal, n, s, dtype)
+    return Problem(A, jax.random.bernoulli(coins, jax.nn.sigmoid(A @ x)).astype(dtype), x, s, _logistic)
+
+
+@_compiled
+def _quartic_problem(key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem:
+    matrices, signal = jax.random.split(key)
+    A = jax.random.normal(matrices, (m, n, n), dtype)
+    A, x = (A + A.swapaxes(1, 2)) / 2, _signal(signal, n, s, dtype)
+    return Problem(A, jnp.einsum("ijk,j,k->i", A, x, x, precision="highest"), x, s, _quartic)
+
+
+def gaussian(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
+    """Least squares with `b = A @ x_true`: normal entries, unit columns, and `s` normal nonzeros."""
+    return _generator(_gaussian, key, m, n, s, dtype)
+
+
+def partial_dct(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
+    """As `gaussian`, with `A[i, j] = cos(2 pi j psi[i])` for uniform `psi`, in unit columns."""
+    return _generator(_partial_dct, key, m, n, s, dtype)
+
+
+def independent_logistic(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
+    """The mean logistic loss plus `1e-6 / m * |x|^2`. Rows are normal, shifted by a uniform amount if labelled 1."""
+    return _generator(_independent_logistic, key, m, n, s, dtype)
+
+
+def correlated_logistic(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
+    """The same loss, with neighbouring columns correlated 0.5 and labels drawn from the model at `x_true`."""
+    return _generator(_correlated_logistic, key, m, n, s, dtype)
+
+
+def quartic(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
+    """`sum((x @ A[i] @ x - b[i])**2)` for `m` symmetric matrices, which is zero at `x_true` and its negative."""
+    return _generator(_quartic_problem, key, m, n, s, dtype)
