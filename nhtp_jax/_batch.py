@@ -15,9 +15,9 @@ from ._lanes import Lanes, Members, Pool, Shared, chunk_limit, inputs_of, transp
 from ._options import Options, read_count
 from ._problem.keywords import is_traced, read_start
 from ._result import Result
-from ._solver import Solver, run, solver_for
+from ._solver import Solver, in_trace, run, solver_for
 
-_CPU_LANES, _ACCELERATOR_LANES = 32, 512
+_ACCELERATOR_LANES = 512
 _LANE_BYTES = 2**28  # for the temporaries of all lanes together
 
 
@@ -64,14 +64,11 @@ def solve_batch(
         shared = Shared(None if starts else inputs.x0, inputs.data[len(items) :], inputs.bounds, {})
         shape = _shape(solver, members, shared)
         count = len(jax.tree.leaves(members)[0])
-        if not count or is_traced((members, shared, _is_tracing())):
+        if not count or in_trace((members, shared)):
             return solver.compiled(nhtp_solve_batch, shape, automatic=False)(members, shared)
         return _from_host(solver, shape, *jax.tree.map(jnp.asarray, (members, shared)), progress)
 
     return run(solver, Inputs(starts or inputs.x0, items + inputs.data[len(items) :], inputs.bounds), compute)
-
-
-_is_tracing = jax.jit(lambda: 0)
 
 
 def _read_members(batch: Any, x0: Any, x0_axis: Any) -> tuple[list[Any], Any, list[Any], Any]:
@@ -111,9 +108,14 @@ def _shape(solver: Solver, members: Members, shared: Shared) -> _Shape:
     count = len(arrays[0]) // (spread.parts if spread else 1)
     placed = [a for a in jax.tree.leaves((members, shared)) if isinstance(a, jax.Array) and not is_traced(a)]
     platform = next(iter(placed[0].devices())).platform if placed else jax.default_backend()
-    lanes = min(_CPU_LANES if platform == "cpu" else _ACCELERATOR_LANES, max(1, _LANE_BYTES // solver.settings.memory))
+    lanes = min(_cpu_lanes(solver) if platform == "cpu" else _ACCELERATOR_LANES, max(1, _LANE_BYTES // solver.settings.memory))
     # Powers of two, so that batches of nearby sizes share a compilation.
     return _Shape(spread, min(chunk_limit(solver, len(members.items)), 1 << max(0, count - 1).bit_length()), lanes)
+
+
+def _cpu_lanes(solver: Solver) -> int:
+    """Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap."""
+    return 32 if solver.settings.cost.gradient > 1e5 else 8
 
 
 def _take_chunk(members: Any, first: Array, chunk: int) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._method.control import when
+from ._control import when
 from ._method.linear import conjugate_gradients
 from ._method.settings import Settings
 from ._method.state import Solution

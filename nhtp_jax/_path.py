@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from ._call import Inputs, describe
 from ._method import select
-from ._method.control import pick
-from ._method.loop import minimise
+from ._control import pick
+from ._method.loop import method_for, minimise
 from ._method.state import Solution
 from ._options import Options, PaperOptions, read_count
 from ._problem.keywords import is_traced
@@ -58,12 +58,12 @@ def path(
     description, inputs = describe(f, x0, max(counts), args=args, free=free, groups=groups, bounds=bounds, options=options)
     solver = solver_for(description)
     ascending, order = np.unique([min(count, solver.limit) for count in counts], return_inverse=True)
-    compiled = solver.compiled(nhtp_path)
+    compiled = solver.whole(nhtp_path, inputs)
     return run(solver, inputs, lambda inputs: compiled(inputs, ascending.astype(np.int32), order.astype(np.int32)))
 
 
 def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array) -> Result:
-    count, method, x0 = len(ascending), solver.method(inputs), solver.start(inputs)
+    count, problem, x0 = len(ascending), solver.problem(inputs), solver.start(inputs)
     share = max(_LEAST_SHARE, min(1.0, _SHARED_SEARCHES / (2 * count)))
 
     def visit(turn: Array, kept: Solution) -> Solution:
@@ -75,12 +75,13 @@ def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array) ->
         # Each sweep begins at x0, and so does a size that x0 fits and its neighbour serves worse.
         afresh = (turn % count == 0) | (neighbour.status == Status.NONFINITE)
         start = jnp.where(afresh, x0, _pruned(solver, neighbour, ascending[index]))
-        found = minimise(method, start, ascending[index], jnp.where(turn == 0, 1.0, share))
+        found = minimise(method_for(solver.settings, problem, ascending[index], jnp.where(turn == 0, 1.0, share).astype(problem.dtype)), start)
         margin = 4 * solver.settings.epsilon * jnp.abs(found.value)
         better = ~rising | (found.value < earlier.value - margin * (earlier.status == Status.CONVERGED)) | (earlier.status == Status.NONFINITE)
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), kept, pick(better, found, earlier))
 
-    shapes = jax.eval_shape(lambda: method.finish(method.init(x0, 0)))
+    method = method_for(solver.settings, problem)
+    shapes = jax.eval_shape(lambda: method.finish(method.init(x0)))
     kept = lax.fori_loop(0, 2 * count, visit, jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes))
     # Where a larger size gains nothing, rounding must not make it look worse.
     floor = lax.cummin(jnp.where(jnp.isnan(kept.value), jnp.inf, kept.value))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ._call import Inputs, describe
-from ._method.loop import minimise
+from ._method.loop import method_for, minimise
 from ._options import Options, read_count
 from ._result import Result
 from ._solver import Solver, run, solver_for
@@ -48,8 +48,8 @@ def solve(
         f, x0, read_count("s", s), args=args, free=free, groups=groups, bounds=bounds, options=options
     )
     solver = solver_for(description)
-    return run(solver, inputs, solver.compiled(nhtp_solve))
+    return run(solver, inputs, solver.whole(nhtp_solve, inputs))
 
 
 def nhtp_solve(solver: Solver, inputs: Inputs) -> Result:
-    return solver.result(inputs, minimise(solver.method(inputs), solver.start(inputs), solver.limit))
+    return solver.result(inputs, minimise(method_for(solver.settings, solver.problem(inputs)), solver.start(inputs)))

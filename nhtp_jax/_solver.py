@@ -1,7 +1,7 @@
 """The compiled side of a call: built once for each description, and kept in a bounded cache."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,16 +12,24 @@ from jax import Array, lax
 from ._call import Description, Inputs
 from ._devices import on_automatic_axes
 from ._implicit import with_derivatives
-from ._method import select
-from ._method.loop import Method, method_for
 from ._method.settings import Settings
 from ._method.state import Solution
+from ._problem.keywords import is_traced
 from ._problem.problem import Problem
 from ._problem.structure import Structure
 from ._problem.units import take
 from ._result import Result
 
 _COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_INDEXING = ("gather", "scatter", "sparse", "bcoo", "bcsr", "sort", "top_k")
+
+_same = jax.jit(lambda value: value)
+
+
+def in_trace(arrays: Any) -> bool:
+    """Whether a transformation is under way, even one that no array of this call is part of."""
+    return is_traced(arrays) or is_traced(_same(False))
 
 
 class Solver:
@@ -31,9 +39,10 @@ class Solver:
         self.settings = Settings(self.structure, options, self.limit)
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
-    def compiled(self, function: Callable[..., Any], *static: Any, automatic: bool = True) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Any], *static: Any, automatic: bool = True, quick: bool = False) -> Callable[..., Any]:
         """`function(self, *static, *arrays)` as a jitted function of the arrays."""
-        if (function, static) not in self._compiled:
+        key = (function, static, quick)
+        if key not in self._compiled:
 
             def program(*arrays: Any) -> Any:
                 # GPUs multiply float32 at a lower precision by default, which spoils Newton steps.
@@ -42,20 +51,32 @@ class Solver:
                     return on_automatic_axes(bound, arrays) if automatic else bound(*arrays)
 
             program.__name__ = function.__name__
-            self._compiled[function, static] = jax.jit(program)
-        return self._compiled[function, static]
+            self._compiled[key] = jax.jit(program, compiler_options=_QUICK_COMPILE if quick else None)
+        return self._compiled[key]
 
-    def method(self, inputs: Inputs) -> Method:
-        """The method on the problem that `inputs` pose. Nothing differentiates through it."""
+    def whole(self, function: Callable[..., Any], inputs: Inputs) -> Callable[..., Any]:
+        """`compiled`, with the options that only an outermost program may set."""
+        return self.compiled(function, quick=self._compiles_quickly and not in_trace(inputs))
+
+    @cached_property
+    def _compiles_quickly(self) -> bool:
+        """Whether XLA's older CPU emitters exist and suit. They compile twice as fast, but scatter slowly."""
+        plain = all(not op.bodies or op.name == "custom" for op in self.structure.program.ops)
+        indexed = any(word in op.name for op in self.structure.program.ops for word in _INDEXING)
+        simple = plain and not indexed and not self.units.grouped and not self.structure.sharded
+        return simple and bool(self.structure.products) and jax.__version_info__[:2] == (0, 10)
+
+    def problem(self, inputs: Inputs) -> Problem:
+        """The problem that `inputs` pose. Nothing differentiates through it."""
         data, bounds = lax.stop_gradient((inputs.data, inputs.bounds))
-        return method_for(self.settings, Problem(self.structure, self.structure.prepare(data), bounds))
+        return Problem(self.structure, self.structure.prepare(data), bounds)
 
     def start(self, inputs: Inputs) -> Array:
         return lax.stop_gradient(self.layout.flatten(inputs.x0))
 
     def result(self, inputs: Inputs, solution: Solution) -> Result:
         x, value = with_derivatives(self.settings, self.structure, inputs.data, inputs.bounds, solution)
-        used = select.members(solution.chosen, self.units.count)
+        used = self.units.used(solution.x)
         if self.units.owner is not None:
             used = take(used, np.where(self.units.owner < 0, self.units.count, self.units.owner), True)
         program = self.structure.program

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._problem.folds import fold
 from .._problem.problem import Bounds
-from .control import pick
+from .._control import pick
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 50
@@ -27,29 +28,31 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    evaluate: Callable[[Array], Sample], start: Sample, direction: Array, bounds: Bounds, scale: Array, epsilon: float
+    evaluate: Callable[[Array], Sample], start: Sample, direction: Array, bounds: Bounds, size: Array, reach: Array, epsilon: float
 ) -> tuple[Sample, Array, Array]:
-    """The accepted sample, its step size (0 if there is none) and the number of trials."""
-    size, reach = (scale * start.z) @ start.z, (scale * direction) @ direction
+    """The accepted sample, its step size (0 if there is none) and the number of trials.
+
+    `size` and `reach` are the squared lengths of the start and of the direction, at unit curvature.
+    """
     noise = 8 * epsilon * (jnp.abs(start.value) + size)
     first_bound = _first_bound(start.z, direction, bounds)
 
     def attempt(search: _Search) -> _Search:
         step = search.next_step
         z = start.z + step * direction
-        # Where all of z cancels, what is left is rounding; zero is exact, and may be the answer.
-        z = jnp.where((scale * z) @ z < epsilon * size, 0, z)
+        # Where an entry cancels, what is left is rounding; zero is exact, and may be the answer.
+        z = jnp.where(jnp.abs(z) <= min(epsilon**0.75, 1e-3) * jnp.abs(start.z), 0, z)
         trial = evaluate(z if bounds is None else jnp.clip(z, *bounds))
         move, change = trial.z - start.z, trial.value - start.value
-        slope, end_slope = start.gradient @ move, trial.gradient @ move
+        slope, end_slope = fold([start.gradient * move, trial.gradient * move])
         # Near a minimum f is lost in rounding long before its slope is.
         unresolved = (jnp.abs(change) <= noise) & (jnp.abs(end_slope) <= -0.9 * slope)
         acceptable = jnp.isfinite(trial.value) & (slope < 0) & ((change <= _ARMIJO * slope) | unresolved)
         accept = acceptable & ((search.taken == 0) | (trial.value < search.sample.value))
         # A slope that stays steep means an exponential tail or negative curvature: go further.
         extend = accept & (step >= 1) & (end_slope < 0.25 * slope) & (-change > noise * (step > 1))
-        fraction = jnp.nan_to_num(slope / (2 * (slope - change)), nan=0.1)
-        shorter = step * jnp.clip(fraction, 0.1, jnp.where(search.trials < 6, 0.5, 0.1))
+        fraction = slope / (2 * (slope - change))
+        shorter = step * jnp.where((fraction > 0.1) & (search.trials < 6), jnp.minimum(fraction, 0.5), 0.1)
         if bounds is not None:  # never skip the step that lands on a bound, or z would only creep towards it
             shorter = jnp.where(step > first_bound, jnp.maximum(shorter, first_bound), shorter)
         retry = ~accept & (search.taken == 0) & (shorter**2 * reach > epsilon**2 * size)

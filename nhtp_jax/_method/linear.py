@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._problem.folds import diagonal_of, fold
+
 
 class Factor(NamedTuple):
     """`lower @ lower.T` is the matrix scaled by `scale` on both sides, and shifted until it is definite."""
@@ -22,7 +24,7 @@ class Factor(NamedTuple):
 
 def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
     """Cholesky on the active rows. `fallback` stands in for a diagonal entry that is zero."""
-    size = jnp.abs(jnp.diagonal(matrix))
+    size = jnp.abs(diagonal_of(matrix))
     scale = jnp.where(active, lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, fallback)), 0)
     scaled = scale[:, None] * matrix * scale[None, :]
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0)
@@ -50,18 +52,18 @@ class Iterate(NamedTuple):
 
 def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, reduction: Array | float, limit: int) -> Iterate:
     """Stops at a direction without positive curvature, and returns the right-hand side if that is the first."""
-    peak = jnp.max(jnp.abs(rhs))
+    peak = fold(peaks=[jnp.abs(rhs)])[0]
     unit = rhs / jnp.where(peak > 0, peak, 1)
-    initial = unit @ unit
+    (initial,) = fold([unit * unit])
 
     def advance(it: Iterate) -> Iterate:
         image = product(it.direction)
-        bend, length = it.direction @ image, it.direction @ it.direction
+        bend, length = fold([it.direction * image, it.direction * it.direction])
         curvature = jnp.fmax(it.curvature, jnp.abs(bend) / length)
         convex = bend > jnp.finfo(rhs.dtype).eps * curvature * length
         step = jnp.where(convex, it.error * initial / bend, it.steps == 0)
         remainder = jnp.where(convex, it.remainder - step * image, it.remainder)
-        error = remainder @ remainder / initial
+        error = fold([remainder * remainder])[0] / initial
         direction = remainder + error / it.error * it.direction
         return Iterate(it.solution + step * it.direction, remainder, direction, error, curvature, it.steps + 1, ~convex)
 

@@ -13,19 +13,19 @@ from .state import Solution
 
 
 class Method(Protocol):
-    def init(self, x0: Array, limit: Any, share: Any = 1.0) -> Any: ...
+    def init(self, x0: Array) -> Any: ...
     def running(self, state: Any) -> Array: ...
     def is_costly(self, state: Any) -> Array: ...
     def step(self, state: Any) -> Any: ...
     def finish(self, state: Any) -> Solution: ...
 
 
-def method_for(settings: Settings, problem: Problem, keeps_blocks: bool = True) -> Method:
+def method_for(settings: Settings, problem: Problem, limit: Any = None, share: Any = 1.0, keeps_blocks: bool = True) -> Method:
     """`keeps_blocks` lets the state hold the gathered columns, which a batch could not afford to move."""
     if isinstance(settings.options, PaperOptions):
         return PaperMethod(settings, problem)
-    return DefaultMethod(settings, problem, keeps_blocks and settings.keeps_blocks)
+    return DefaultMethod(settings, problem, settings.limit if limit is None else limit, share, keeps_blocks and settings.keeps_blocks)
 
 
-def minimise(method: Method, x0: Array, limit: Any, share: Any = 1.0) -> Solution:
-    return method.finish(lax.while_loop(method.running, method.step, method.init(x0, limit, share)))
+def minimise(method: Method, x0: Array) -> Solution:
+    return method.finish(lax.while_loop(method.running, method.step, method.init(x0)))

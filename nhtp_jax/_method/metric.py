@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._problem.folds import fold
 from .._problem.problem import Problem
 from .._problem.restrict import Restricted
 from .._problem.units import scatter, take
 from .linear import factor, invert_blocks
-from .settings import Settings
+from .newton import Fit
+from .settings import Settings, _E
 
 
 class Metric(NamedTuple):
@@ -17,17 +20,18 @@ class Metric(NamedTuple):
     scale: Array  # positive, and net of what refitting the free entries absorbs
     blocks: tuple[Array, ...]  # likewise, on groups
     inverses: tuple[Array, ...]
+    negative: Array  # whether some diagonal entry is
     data_is_finite: Array
 
     def times(self, ratio: Array) -> "Metric":
         blocks, inverses = tuple(b * ratio for b in self.blocks), tuple(b / ratio for b in self.inverses)
-        return Metric(self.diagonal * ratio, self.scale * ratio, blocks, inverses, self.data_is_finite)
+        return self._replace(diagonal=self.diagonal * ratio, scale=self.scale * ratio, blocks=blocks, inverses=inverses)
 
 
 def unmeasured(settings: Settings, problem: Problem) -> Metric:
     blocks = tuple(jnp.zeros((*t.shape, t.shape[1]), problem.dtype) for t in settings.curvature.tables)
     ones = jnp.ones(problem.size, problem.dtype)
-    return Metric(ones * jnp.nan, ones, blocks, blocks, jnp.asarray(True))
+    return Metric(ones * jnp.nan, ones, blocks, blocks, jnp.asarray(False), jnp.asarray(True))
 
 
 def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -> Metric:
@@ -45,10 +49,23 @@ def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -
             for block, table in zip(blocks, tables)
         )
     curved = scale > 0
-    typical = jnp.where(curved.any(), scale.sum() / curved.sum(dtype=scale.dtype), 1)
-    scale = jnp.where(curved, scale, typical)
+    total, count, negatives = fold([scale, curved, diagonal < 0])
+    scale = jnp.where(curved, scale, jnp.where(count > 0, total / count.astype(scale.dtype), 1))
     blocks = tuple(_usable(block, take(scale, table)) for block, table in zip(blocks, tables))
-    return Metric(diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), finite)
+    return Metric(diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), negatives > 0, finite)
+
+
+def stiffening(problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> Array:
+    """For each place, what dropping its unit really costs over what the curvature here suggests.
+
+    A feature that separates a few rows has almost no curvature at its fit, and much to lose.
+    """
+    z, value, gradient = fit.sample
+    parts = jax.vmap(lambda slots: scatter(take(z, slots), slots, len(z)))(problem.units.slot_table(chosen))
+    loss = jax.vmap(local.value)(z[None] - parts) - value + parts @ gradient
+    bends = parts * fit.curvature[None] if problem.units.width == 1 else jax.vmap(local.hessian_product(z))(parts)
+    ratio = 2 * loss / jnp.sum(parts * bends, axis=1)
+    return jnp.where(jnp.isfinite(loss), jnp.where(ratio > 1, jnp.minimum(ratio, 1e12), 1), 1e12) ** _E("POW", 1)
 
 
 def _usable(blocks: Array, scale: Array) -> Array:

@@ -6,21 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._problem.curvature import result_curvatures
+from .._problem.folds import diagonal_of, fold
 from .._problem.problem import Bounds
 from .._problem.restrict import Restricted
 from . import residual
 from .line_search import Sample, line_search
 from .linear import conjugate_gradients, factor
-from .settings import Settings
+from .settings import Settings, _E
 
 
 class Goal(NamedTuple):
-    """Steps go on while the residual is above `residual`: `least` of them, then while `rival` looks within reach."""
+    """When a refit ends. It takes `least` steps, and up to `most` while a value below `rival` looks within reach."""
 
-    residual: Array
+    residual: Array  # always enough
     least: Array
     most: Array
     rival: Array
+    record: Array  # a value below this is fitted in full, and any other only roughly
     reduction: Array  # of the gradient, by an inexact solve
 
 
@@ -28,7 +31,9 @@ class Fit(NamedTuple):
     sample: Sample
     first_value: Array
     curvature: Array  # the size of the Hessian's diagonal
+    size: Array  # the length of z at unit curvature
     residual: Array
+    slack: Array  # a bound on the residual over all coordinates, or 1
     at_noise: Array  # whether the gradient is no more than the rounding of f explains
     decrease: Array  # by the last step
     step_size: Array
@@ -36,20 +41,27 @@ class Fit(NamedTuple):
     work: Array
 
 
-def direction(
-    settings: Settings, local: Restricted, z: Array, rhs: Array, active: Array, scale: Array, reduction: Array | float
+def _direction(
+    settings: Settings, local: Restricted, z: Array, rhs: Array, active: Array, scale: Array, reduction: Array
 ) -> tuple[Array, Array, Array | float]:
     """Solves `H d = rhs` on the active slots. Also gives the size of H's diagonal, and the work done."""
     if settings.direct:
         hessian = local.hessian(z)
-        return factor(hessian, active, scale).solve(rhs), jnp.abs(jnp.diagonal(hessian)), settings.hessian_work
+        return factor(hessian, active, scale).solve(rhs), jnp.abs(diagonal_of(hessian)), settings.hessian_work
     weight, product = jnp.where(active, lax.rsqrt(scale), 0), local.hessian_product(z)
     found = conjugate_gradients(lambda v: weight * product(weight * v), weight * rhs, reduction, settings.cg_limit)
     return weight * found.solution, scale * found.curvature, found.steps * settings.product_work
 
 
-def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale: Array, known: Array, goal: Goal) -> Fit:
-    """`scale` is a positive guess of the Hessian's diagonal, and `known` its true size, or NaN."""
+def _outer_slope(local: Restricted, z: Array) -> Array:
+    """The gradient by the products' results, at unit curvature. By Cauchy-Schwarz no coordinate's exceeds it."""
+    ys = local.products(z)
+    pairs = zip(jax.grad(local.outer, 1)(z, ys), result_curvatures(local, z, ys))
+    return jnp.sqrt(sum(fold([residual.scaled(slope, jnp.abs(weights)).ravel() ** 2])[0] for slope, weights in pairs))
+
+
+def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale: Array, known: Array | None, goal: Goal) -> Fit:
+    """`scale` is a positive guess of the Hessian's diagonal, and `known` its true size, where that is not NaN."""
 
     def evaluate(z: Array) -> Sample:
         value, gradient = jax.value_and_grad(local.value)(z)
@@ -60,34 +72,42 @@ def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale
         slope = residual.projected(gradient, z, bounds)
         active = local.live & ~_held(z, gradient, bounds)
         reduction = jnp.clip(goal.residual / (2 * fit.residual), goal.reduction, 0.5)
-        newton, curvature, work = direction(settings, local, z, -slope, active, scale, reduction)
-        curvature = jnp.where(local.live, jnp.where(jnp.isnan(known), curvature, known), 0)
+        newton, curvature, work = _direction(settings, local, z, -slope, active, scale, reduction)
+        curvature = jnp.where(local.live, curvature if known is None else jnp.where(known >= 0, known, curvature), 0)
         metric = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, scale)
         # The safeguard: a step against the gradient wherever Newton's does not descend.
-        descends = (newton @ slope < 0) & jnp.isfinite(newton @ slope)
-        path = jnp.where(descends, newton, -slope / metric)
-        sample, step_size, trials = line_search(evaluate, fit.sample, path, bounds, metric, settings.epsilon)
+        descent, *lengths = fold([newton * slope, metric * z * z, metric * newton * newton, slope / metric * slope])
+        descends = (descent < 0) & (descent > -jnp.inf)
+        path, reach = jnp.where(descends, newton, -slope / metric), jnp.where(descends, lengths[1], lengths[2])
+        sample, step_size, trials = line_search(evaluate, fit.sample, path, bounds, lengths[0], reach, settings.epsilon)
 
-        size = residual.length(sample.z, curvature)
-        steepness = jnp.linalg.norm(residual.scaled(residual.projected(sample.gradient, sample.z, bounds), curvature))
+        remaining = residual.scaled(residual.projected(sample.gradient, sample.z, bounds), curvature)
+        squares = fold([curvature * sample.z * sample.z, remaining * remaining, curvature * (sample.z - z) * (sample.z - z)])
+        size, steepness, stride = map(jnp.sqrt, squares)
         distance = residual.relative(steepness, size)
         if not settings.quadratic:  # the curvature is from before the step, so a long one proves nothing
-            stride = residual.relative(residual.length(sample.z - z, curvature), size)
-            distance = jnp.where(distance > 0, jnp.maximum(distance, stride**2), 0)
+            distance = jnp.where(distance > 0, jnp.maximum(distance, residual.relative(stride, size) ** 2), 0)
+        slack = residual.relative(_outer_slope(local, sample.z), size) if settings.certifies else fit.slack
         noise = 16 * settings.epsilon * jnp.sqrt(jnp.abs(sample.value))
         at_noise = (steepness <= noise) & (size * settings.tol <= noise)
         work = fit.work + work + trials * settings.product_work
-        return Fit(sample, fit.first_value, curvature, distance, at_noise, value - sample.value, step_size, fit.steps + 1, work)
+        return Fit(sample, fit.first_value, curvature, size, distance, slack, at_noise, value - sample.value, step_size, fit.steps + 1, work)
 
     def unfinished(fit: Fit) -> Array:
-        promising = (fit.decrease > 0) & (fit.sample.value - 2 * fit.decrease < goal.rival)
-        moving = (fit.step_size > 0) & jnp.isfinite(fit.sample.value) & (fit.steps < goal.most)
-        return moving & (fit.residual > goal.residual) & ((fit.steps < goal.least) | promising)
+        value = fit.sample.value
+        roughly_done = (value >= goal.record) & (fit.decrease < 0.05 * (goal.rival - value))
+        promising = (fit.decrease > 0) & (value - 2 * fit.decrease < goal.rival) & ~roughly_done
+        wanted = (fit.steps < goal.most) & (fit.residual > goal.residual) & ((fit.steps < goal.least) | promising)
+        if settings.certifies:  # while the working set explains most of what is left, a pass would tell nothing new
+            explains = (fit.residual > _E("EXP", 0.25) * fit.slack) & (fit.residual > settings.accuracy)
+            wanted |= explains & (fit.steps > 0) & (fit.steps < 20) & (fit.decrease > 0)
+        return wanted & (fit.step_size > 0) & jnp.isfinite(value)
 
     sample = evaluate(z)
     zero = jnp.zeros_like(sample.value)
-    sloped = (residual.projected(sample.gradient, z, bounds) != 0).any()
-    start = Fit(sample, sample.value, scale, zero + sloped, jnp.asarray(False), zero, zero + 1, jnp.int32(0), zero + settings.product_work)
+    sloped, size = fold([residual.projected(sample.gradient, z, bounds) != 0, scale * z * z])
+    one, work = zero + 1, zero + settings.product_work
+    start = Fit(sample, sample.value, scale, jnp.sqrt(size), zero + (sloped > 0), one, jnp.asarray(False), zero, one, jnp.int32(0), work)
     return lax.while_loop(unfinished, step, start)
 
 

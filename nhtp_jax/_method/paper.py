@@ -1,7 +1,7 @@
 """NHTP as Zhou, Xiu and Qi (JMLR 2021) give it, with their constants, schedule and stopping rules."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from .._problem.restrict import Restricted
 from .._problem.units import take
 from .._result import History, Status
 from . import select
-from .control import pick, when
+from .._control import pick, when
 from .linear import conjugate_gradients
 from .settings import Settings
 from .state import Solution, empty_history, record
@@ -40,9 +40,9 @@ class PaperMethod:
         assert isinstance(settings.options, PaperOptions)
         self.settings, self.problem, self.options = settings, problem, settings.options
 
-    def init(self, x0: Array, limit: int, share: Any = 1.0) -> PaperState:
+    def init(self, x0: Array) -> PaperState:
         size = self.problem.size
-        eta = self.options.eta or 10 * (1 + limit / size) / min(10, math.log(max(size, 2)))
+        eta = self.options.eta or 10 * (1 + self.settings.limit / size) / min(10, math.log(max(size, 2)))
         # The paper starts from ones where the gradient at zero vanishes.
         value, gradient = self._evaluate(x0)
         to_ones = (x0 == 0).all() & (gradient == 0).all()

@@ -23,10 +23,6 @@ def scaled(gradient: Array, curvature: Array) -> Array:
     return jnp.where(gradient == 0, 0, jnp.abs(gradient) / jnp.sqrt(curvature))
 
 
-def length(x: Array, curvature: Array) -> Array:
-    return jnp.sqrt((curvature * x) @ x)
-
-
 def relative(slope: Array, size: Array) -> Array:
     share = slope / (slope + size)
     return jnp.where(slope == 0, 0, jnp.where(jnp.isfinite(slope + size), share, 1))

@@ -3,132 +3,151 @@
 Its course never depends on `effort`, which only says when to stop.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._problem import noise
+from .._problem.folds import fold
 from .._problem.problem import Problem
 from .._problem.units import take
-from . import select
-from .control import pick
-from .settings import Settings
-from .state import MEMORY, SWAP, Point, Search, State
+from .._control import pick
+from .settings import EXTENSION, Settings, _E
+from .state import MEMORY, SWAP, Outcome, Point, Search, State, Swapping
 from .swap import Moves
 
 LEAK = 0.8
-_CYCLE = 20
+CYCLE = 20
+_PROGRESS = 1e-3  # a gain of this share of the whole descent renews the budget
 _RETURNS = 6  # at effort 1, finding the incumbent again so often ends the search
-_PATIENCE = 6  # swaps without a gain that end an episode
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
+_PATIENCE = 15  # swaps without a gain that end an episode
+_SINGLE_TRIALS = 6
+_LONGEST_BAR = 8
 
 
-def begin(settings: Settings, problem: Problem) -> Search:
-    zero, count = jnp.zeros((), problem.dtype), jnp.int32(0)
-    moves = Moves(*[jnp.zeros(settings.trials, jnp.int32)] * 2)
-    barred = jnp.zeros(problem.units.count, jnp.int32)
-    end = zero + settings.round_work
-    return Search(zero, end, count, count, jnp.asarray(False), barred, moves, count - 1, count, zero, zero, count)
+def begin(settings: Settings, problem: Problem, budget: Any) -> Search:
+    zero, count, no = jnp.zeros((), problem.dtype), jnp.int32(0), jnp.asarray(False)
+    moves = Moves(*[jnp.zeros(settings.moves, jnp.int32)] * 2, count)
+    barred, stride = jnp.zeros(problem.units.count, jnp.int32), count + settings.stride
+    swapping = Swapping(count, barred, moves, stride, count, count, count, zero, zero, count, ~no, no, count, zero + settings.first_round)
+    return Search(zero, zero + budget, zero + jnp.inf, count, swapping if settings.swaps else None)
 
 
-def is_over(settings: Settings, problem: Problem, state: State) -> Array:
-    if state.search is None:
+def is_over(settings: Settings, state: State) -> Array:
+    search = state.search
+    if search is None:
         return jnp.asarray(True)
     # Some iterations are held back for the finish.
-    late = state.iterations >= settings.max_iter - min(8, settings.max_iter // 4)
-    no_choice = (state.limit == 0) | (state.limit >= problem.units.count)
-    confident = state.search.returns >= _RETURNS * settings.options.effort
-    return (state.search.work >= state.budget) | confident | late | no_choice
+    over = (search.work >= search.deadline) | (state.iterations >= settings.max_iter - min(8, settings.max_iter // 4))
+    if search.swapping is None:
+        return over
+    return over | (search.swapping.returns >= _RETURNS * settings.options.effort)
 
 
 def step_size(settings: Settings, search: Search) -> Array:
-    """Falls over a cycle, again and again: long steps explore, short ones settle."""
-    high, low = (_E("QH", 2.5), _E("QL", 1.0)) if settings.quadratic else (_E("NH", 1.0), _E("NL", 0.5))
-    progress = (search.clock % _CYCLE).astype(search.work.dtype) / (_CYCLE - 1)
-    return high + (low - high) * progress
+    """Falls over a cycle, again and again: long steps explore, short ones settle.
+
+    A quadratic model that is only local bears less, so there every other cycle is gentler.
+    """
+    progress = lax.rem(search.pursuits, jnp.int32(CYCLE)).astype(search.work.dtype) / (CYCLE - 1)
+    eta = _E("QH", 2.25) + (_E("QL", 1.25) - _E("QH", 2.25)) * progress
+    gentle = (lax.div(search.pursuits, jnp.int32(CYCLE)) & 1) == 0
+    return eta if settings.quadratic else jnp.where(gentle, _E("GH", 0.6) + (_E("GL", 0.25) - _E("GH", 0.6)) * progress, _E("NB", 1.0) * eta)
 
 
-def takes_trial(settings: Settings, search: Search) -> Array | bool:
-    """Whether a swap is kept even if it goes uphill."""
-    return settings.model_is_exact or search.trial < 0
+def must_take(settings: Settings, state: State) -> Array:
+    """Whether the fitted point becomes the current one even if it is uphill."""
+    if state.search is None or state.search.swapping is None:
+        return state.phase == MEMORY
+    return (state.phase == MEMORY) | ((state.phase == SWAP) & (state.search.swapping.applied <= int(settings.model_is_exact)))
 
 
-def restarts(state: State) -> Array:
-    """Whether a cycle ends in a search that began on a saddle, and so tries another way off it."""
-    assert state.search is not None
-    return state.from_saddle & (state.phase == MEMORY) & (state.search.clock % _CYCLE == 0)
-
-
-def observe(settings: Settings, state: State, value: Array, moved: Array, gained: Array, is_best: Array, work: Array) -> Search:
-    """Books a step of the search. `is_best` says that it landed on the incumbent's support."""
-    search = state.search
+def observe(settings: Settings, problem: Problem, state: State, point: Point, outcome: Outcome, work: Array, budget: Any) -> Search:
+    """Books a step of the search, before the state takes it in."""
+    search, (moved, gained), value = state.search, outcome, point.value
     assert search is not None
-    swapping = state.phase == SWAP
-    clock = search.clock + jnp.where(swapping, moved, 1)
-    better = value < search.episode_best - 4 * settings.epsilon * jnp.abs(value)
-    closer = ~moved & (value < search.runner_up_value)
-    search = search._replace(
-        work=search.work + work,
-        clock=clock,
-        returns=jnp.where(gained, 0, search.returns),
-        came_back=~gained & (search.came_back | is_best),
-        runner_up=jnp.where(closer, search.trial, search.runner_up),
-        runner_up_value=jnp.where(moved, jnp.inf, jnp.where(closer, value, search.runner_up_value)),
-        episode_best=jnp.where(moved & better, value, search.episode_best),
-        idle=jnp.where(moved, jnp.where(better, 0, search.idle + 1), search.idle),
-    )
-    return search
+    is_swap = state.phase == SWAP
+    work = search.work + work + settings.fixed_work + moved * (settings.look_work + is_swap * settings.swap_work).astype(work.dtype)
+    milestone = jnp.minimum(search.milestone, jnp.where(search.work == 0, state.best.point.value, jnp.inf))
+    renews = gained & (milestone - value > _PROGRESS * (state.start_value - value))
+    deadline = jnp.where(renews, jnp.minimum(work + budget, _E("EXT", EXTENSION) * budget), search.deadline)
+    swapping = search.swapping
+    if swapping is not None:
+        clock = swapping.clock + (moved & is_swap)
+        better = moved & (value < swapping.episode_best - 4 * settings.epsilon * jnp.abs(value))
+        closer = (swapping.applied == 1) & (value < swapping.runner_up_value)
+        stride = jnp.where(moved, 2 * swapping.applied, swapping.applied >> 1)
+        swapping = swapping._replace(
+            clock=clock,
+            barred_until=_bar(problem, swapping.barred_until, state.current.chosen, point.chosen, moved & is_swap, clock),
+            stride=jnp.where(is_swap & (swapping.applied > (~moved)), jnp.minimum(stride, settings.stride), swapping.stride),
+            runner_up=jnp.where(closer, swapping.trial, swapping.runner_up),
+            runner_up_value=jnp.where(moved, jnp.inf, jnp.where(closer, value, swapping.runner_up_value)),
+            episode_best=jnp.where(better, value, swapping.episode_best),
+            idle=jnp.where(better, 0, swapping.idle + moved),
+            unexplored=(swapping.unexplored | gained) & ~is_swap,
+            came_back=~gained & (swapping.came_back | (point.fingerprint == state.best.point.fingerprint)),
+            returns=jnp.where(gained, 0, swapping.returns),
+            # A kind of round that is gaining keeps its turn.
+            round_end=jnp.maximum(swapping.round_end, gained * (work + settings.round_work / 2)),
+        )
+    return Search(work, deadline, jnp.where(renews, value, milestone), search.pursuits + ~is_swap, swapping)
 
 
-def bar_exchanged(problem: Problem, search: Search, old: Array, new: Array) -> Search:
-    """A unit that left stays out for some moves, and one that entered stays in for one."""
-    changed = old != new
-    tenure = 2 + (noise.mix(search.clock) % int(_E("TEN", 8))).astype(jnp.int32)
-    tenure = jnp.minimum(tenure, 1 + (problem.units.count - len(old)) // 2)
-    units = jnp.where(jnp.concatenate([changed, changed]), jnp.concatenate([old, new]), problem.units.count)
-    until = search.clock + jnp.repeat(jnp.stack([tenure, jnp.int32(_E("STAY", 1) * (len(old) > 2))]), len(old))
-    return search._replace(barred_until=search.barred_until.at[units].set(until, mode="drop"))
+def _bar(problem: Problem, barred_until: Array, old: Array, new: Array, exchanged: Array, clock: Array) -> Array:
+    """A unit that left stays out for a few moves, and one that entered stays in for one."""
+    count = problem.units.count
+    tenure = jnp.minimum(2 + (noise.mix(clock) % _LONGEST_BAR).astype(jnp.int32), 1 + (count - len(old)) // 2)
+    units = jnp.where((exchanged & (old != new))[None, :], jnp.stack([old, new]), count)
+    until = clock + jnp.where(jnp.arange(2)[:, None] == 0, tenure, int(len(old) > 2))
+    return barred_until.at[units].set(until, mode="drop", wrap_negative_indices=False)
 
 
 def propose(settings: Settings, problem: Problem, state: State, moved: Array, pursuit: Array) -> State:
     """The next working set and phase, for a search that goes on."""
-    search = state.search
-    assert search is not None
-    if not settings.swaps:
-        return state._replace(phase=jnp.int32(MEMORY), proposal=pursuit)
-    count, was_swapping = problem.units.count, state.phase == SWAP
-    new_round = search.work >= search.round_end
-    swapping = was_swapping != new_round
+    search, count = state.search, problem.units.count
+    if search is None or search.swapping is None:
+        return state._replace(phase=jnp.asarray(MEMORY), proposal=pursuit)
+    swapping, moves, was_swap = search.swapping, search.swapping.moves, state.phase == SWAP
+    new_round = search.work >= swapping.round_end
+    is_swap = was_swap != new_round
 
-    trial = jnp.where(moved, 0, search.trial + 1)
-    exhausted = take(search.moves.unit, trial, count) == count
-    index = jnp.where(exhausted, search.runner_up, trial)
-    exchanged = state.current.chosen.at[search.moves.place[index]].set(search.moves.unit[index])
-    dead_end = (exhausted & (search.runner_up_value == jnp.inf)) | (~moved & (search.trial < 0))
-    kicks = swapping & (~was_swapping | dead_end | (search.idle >= _E("PAT", _PATIENCE)))
-    kicked = _kick(problem, state.best.point, search.clock, gently=~was_swapping)
+    # Several moves at once, then fewer, then each of the best alone, then the least bad of those.
+    trial = jnp.where(moved | (swapping.applied > 1), 0, swapping.trial + 1)
+    exhausted = take(moves.unit[:_SINGLE_TRIALS], trial, count) == count
+    first = jnp.where(exhausted, swapping.runner_up, trial)
+    applied = jnp.where((trial == 0) & ~exhausted, jnp.clip(moves.downhill, 1, swapping.stride), 1)
+    order = lax.iota(jnp.int32, settings.moves)
+    places = jnp.where((order >= first) & (order < first + applied), moves.place, settings.places)
+    exchanged = state.current.chosen.at[places].set(moves.unit, mode="drop", wrap_negative_indices=False)
 
-    search = search._replace(
-        round_end=jnp.where(new_round, search.work + settings.round_work, search.round_end),
-        clock=search.clock + (kicks & was_swapping),
-        returns=search.returns + (kicks & was_swapping & search.came_back),
-        came_back=search.came_back & ~kicks,
-        trial=jnp.where(kicks | exhausted, -1, trial),
-        episode_best=jnp.where(kicks, jnp.inf, search.episode_best),
+    dead_end = (exhausted & (swapping.runner_up_value == jnp.inf)) | (~moved & (swapping.applied == 0))
+    kicks = is_swap & was_swap & (dead_end | (swapping.idle >= _E("PAT", _PATIENCE)))
+    restarts = kicks | (is_swap & ~was_swap)
+    swapping = swapping._replace(
+        applied=jnp.where(restarts | exhausted, 0, applied),
+        clock=swapping.clock + kicks,
+        trial=trial,
+        episode_best=jnp.where(restarts, jnp.inf, swapping.episode_best),
+        came_back=swapping.came_back & ~restarts & (swapping.applied > 0),
+        returns=swapping.returns + (kicks & swapping.came_back),
+        round_end=jnp.where(new_round, search.work + jnp.where(is_swap, settings.round_work, settings.memory_work), swapping.round_end),
     )
+    # A round of swaps starts from a new incumbent, or else from where the pursuit has wandered.
+    origin = pick(kicks | (restarts & (swapping.unexplored | (_E("WAN", 1) == 0))), state.best.point, state.current)
+    kicked = _kick(origin, count, swapping.clock, kicks)
     return state._replace(
-        phase=jnp.where(swapping, SWAP, MEMORY).astype(jnp.int32),
-        proposal=jnp.where(swapping, jnp.where(kicks, kicked, exchanged), pursuit),
-        current=pick(kicks, state.best.point, state.current),
-        search=search,
+        phase=jnp.where(is_swap, SWAP, MEMORY),
+        proposal=jnp.where(is_swap, jnp.where(restarts, kicked, exchanged), pursuit),
+        current=origin,
+        search=search._replace(swapping=swapping),
     )
 
 
-def _kick(problem: Problem, point: Point, seed: Array, gently: Array) -> Array:
-    """The working set with a few random units dropped, or with none."""
-    count = problem.units.count
-    filled = point.chosen < count
-    most = jnp.clip(filled.sum(dtype=jnp.float32) * _E("KF", 0.6), 3, _E("KM", 8))
-    dropped = jnp.where(gently, 0, 1 + (noise.uniform(jnp.int32(-1), seed) * most).astype(jnp.int32))
-    victims = select.top(jnp.where(filled, 1 + noise.uniform(point.chosen, seed), 0), len(filled), dropped)
-    return point.chosen.at[victims].set(count, mode="drop")
+def _kick(point: Point, count: int, seed: Array, wanted: Array) -> Array:
+    """The working set without a few random units, at least one."""
+    most = jnp.clip(point.filled * jnp.float32(_E("KF", 0.6)), 3, max(_E("KM", 8), len(point.chosen) / 4))
+    share = noise.uniform(jnp.int32(-1), seed) * most / jnp.maximum(point.filled, 1)
+    draws = jnp.where(point.chosen < count, noise.uniform(point.chosen, seed), 0)
+    return jnp.where(wanted & (draws >= jnp.minimum(fold(peaks=[draws])[0], 1 - share)), count, point.chosen)

@@ -5,38 +5,38 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._problem.folds import fold
 from .._problem.noise import mix
-from .._problem.units import take
 
 
 def ranked(scores: Array) -> Array:
     """Scores in [0, 1] as float32, in which `top_k` is a hundred times faster. Only zero and NaN give zero."""
-    scores = jnp.clip(jnp.where(scores > 0, scores, 0), 0, jnp.finfo(scores.dtype).max)
-    share = (scores / jnp.max(scores, initial=0)).astype(jnp.float32)
-    return jnp.where(scores > 0, jnp.fmax(share, 1e-37), 0)
+    positive = scores > 0
+    scores = jnp.where(positive, lax.min(scores, jnp.finfo(scores.dtype).max), 0)
+    share = (scores / fold(peaks=[scores])[0]).astype(jnp.float32)
+    return jnp.where(share > 1e-37, share, positive * jnp.float32(1e-37))
 
 
 def top(ranks: Array, places: int, limit: Any) -> Array:
     """The working set of the `limit` best units, leaving out those of rank zero. Ties go to the first."""
     count = len(ranks)
-    best, chosen = lax.top_k(jnp.pad(ranks, (0, max(0, places - count))), places)
-    return jnp.where((best > 0) & (jnp.arange(places) < limit), chosen, count)
+    best, chosen = lax.top_k(ranks if count >= places else jnp.pad(ranks, (0, places - count)), places)
+    return jnp.where((best > 0) & (lax.iota(jnp.int32, places) < limit), chosen, count)
 
 
 def members(chosen: Array, count: int) -> Array:
-    return jnp.zeros(count, bool).at[chosen].set(True, mode="drop")
+    return jnp.zeros(count, bool).at[chosen].set(True, mode="drop", wrap_negative_indices=False)
 
 
-def fingerprint(chosen: Array, count: int) -> Array:
-    """Equal for working sets with the same units, and almost never otherwise."""
-    return jnp.sum(jnp.where(chosen < count, mix(chosen), 0), dtype=jnp.uint32)
+def summary(chosen: Array, count: int) -> list[Array]:
+    """The number of units, and a fingerprint that is equal for equal sets and almost never otherwise."""
+    return fold([chosen < count, jnp.where(chosen < count, mix(chosen), 0)])
 
 
 def keep_places(old: Array, new: Array, count: int) -> Array:
     """`new`, with the units that stay in their old places, so that their columns need no gathering."""
-    stays = take(members(new, count), old, False)
-    enters = (new < count) & ~take(members(old, count), new, False)
-    _, entrants = lax.top_k(enters.astype(jnp.float32), len(new))
-    _, vacancies = lax.top_k((~stays).astype(jnp.float32), len(new))
-    filled = old.at[vacancies].set(jnp.where(enters, new, count)[entrants], unique_indices=True)
-    return jnp.where(stays, old, filled)
+    same = (old[:, None] == new[None, :]) & (old < count)[:, None]
+    stays, arrived = (found > 0 for found in fold([same, same.T], axis=1))
+    entrants = lax.sort(jnp.where(arrived, count, new), is_stable=False)
+    (vacancy,) = fold([jnp.tri(len(old), k=-1, dtype=bool) & ~stays[None, :]], axis=1)
+    return jnp.where(stays, old, jnp.take(entrants, vacancy, mode="clip"))

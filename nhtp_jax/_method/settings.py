@@ -13,7 +13,11 @@ _CG_PRODUCTS = 12  # in a typical inexact solve
 _CHEAP_HESSIAN = 1.5e6
 _DENSE_ENTRIES = 2**22  # the most that an array with a row for each slot may hold
 _MAX_FREE = 64
-_SEARCH_WORK, _MIN_SEARCH_STEPS, _MAX_SEARCH_STEPS = 1.0e8, 12, 2000
+_MAX_STRIDE = 16
+_SEARCH_WORK, _MIN_SEARCH_STEPS, _MAX_SEARCH_STEPS = 1.0e8, 12, 1300
+EXTENSION = 5  # how many budgets a search may spend while it keeps gaining
+import os
+_E = lambda k, d: float(os.environ.get(k, d))
 DESCENT_STEPS, POLISH_STEPS = 100, 200
 
 
@@ -45,12 +49,16 @@ class Settings:
         self.fixed_work = _STEP_OVERHEAD + cost.gather(self.places) / (4 if self.keeps_blocks else 1)
         self.step_work = self.fixed_work + cost.gradient + (newton_work + self.product_work) * (1 if self.quadratic else 3)
         self.always_measures = not self.quadratic and self.metric_work <= 2 * self.step_work
-        self.look_work = cost.gradient + self.always_measures * self.metric_work
-        self.step_work += self.always_measures * self.metric_work
+        removal_work = self.hessian_work + self.places * cost.rest_of_many / 2
+        self.tests_removals = not self.quadratic and fits and removal_work <= self.step_work and _E("REM", 1) > 0
+        self.look_work = cost.gradient + self.always_measures * self.metric_work + self.tests_removals * removal_work
+        self.step_work += self.look_work - cost.gradient
+        passes_dominate = cost.gradient > 8 * self.product_work
+        self.certifies = self.quadratic and structure.only_through_products and structure.sums_over_entries and passes_dominate
 
         self._plan_search(structure)
         self._plan_swaps(structure)
-        search_steps = math.ceil(self.budget / (self.fixed_work + self.product_work))
+        search_steps = math.ceil(EXTENSION * self.budget / (self.fixed_work + self.product_work))
         self.max_iter = DESCENT_STEPS + POLISH_STEPS + search_steps if options.max_iter is None else options.max_iter
 
     @property
@@ -66,11 +74,13 @@ class Settings:
         return entries * structure.layout.dtype.itemsize
 
     def _plan_search(self, structure: Structure) -> None:
-        least = _MIN_SEARCH_STEPS * (1 if self.quadratic else 2)
-        steps = min(max(_SEARCH_WORK / self.step_work, least), _MAX_SEARCH_STEPS)
+        least = _MIN_SEARCH_STEPS * (1 if self.quadratic else _E("LN", 2))
+        steps = min(max(_SEARCH_WORK / self.step_work, least), _E("MS", _MAX_SEARCH_STEPS))
         self.standard_budget = steps * self.step_work
         self.budget = self.options.effort * self.standard_budget if structure.units.count > 1 and self.limit else 0.0
-        self.round_work = min(max(steps / 10, 20), steps / 2) * self.step_work
+        self.round_work = min(max(steps / _E("RD", 10), 20), steps / 2) * self.step_work
+        self.memory_work = self.round_work * (_E("MQ", 1) if self.quadratic else _E("MN", 1))
+        self.first_round = self.memory_work if self.quadratic else 0.0
 
     def _plan_swaps(self, structure: Structure) -> None:
         cost, units, slots = self.cost, structure.units, self.capacity
@@ -90,4 +100,6 @@ class Settings:
             fits = max(wide_slots * max(wide_slots, cost.largest_value), pairs // units.width) <= _DENSE_ENTRIES
         self.swap_work += _STEP_OVERHEAD
         self.swaps = fits and self.swap_work <= self.standard_budget / 6
-        self.trials = 1 if self.model_is_exact else min(6, self.places * (self.shortlist or units.count))
+        candidates = self.shortlist or units.count
+        self.stride = min(max(1, self.places // 6), _MAX_STRIDE, candidates)  # the most swaps made at once
+        self.moves = max(self.stride, 1 if self.model_is_exact else min(6, candidates))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._problem.folds import diagonal_of
 from .._problem.problem import Problem
 from .._problem.restrict import Restricted
 from .._problem.units import take
@@ -12,7 +13,7 @@ from . import select
 from .linear import factor, invert_blocks
 from .metric import Metric, displacement, energy
 from .residual import projected
-from .settings import Settings
+from .settings import Settings, _E
 
 
 class Moves(NamedTuple):
@@ -20,6 +21,22 @@ class Moves(NamedTuple):
 
     place: Array
     unit: Array
+    downhill: Array  # how many of the first promise a gain
+
+
+class Situation(NamedTuple):
+    """The point to swap from."""
+
+    local: Restricted
+    chosen: Array
+    z: Array
+    size: Array
+    gradient: Array
+    metric: Metric
+    stiffening: Array | None
+    barred: Array  # these units neither enter nor leave,
+    record: Array  # unless an exact model promises a change below this
+    has_room: Array
 
 
 class _Model(NamedTuple):
@@ -32,50 +49,53 @@ class _Model(NamedTuple):
     blocks: Array
 
 
-def rank_swaps(
-    settings: Settings,
-    problem: Problem,
-    local: Restricted,
-    chosen: Array,
-    z: Array,
-    gradient: Array,
-    metric: Metric,
-    barred: Array,
-    record: Array,
-    limit: Array | int,
-) -> Moves:
-    """`barred` units neither enter nor leave, unless the model is exact and promises a change below `record`."""
-    units = problem.units
-    used = units.in_use(chosen, z)
-    is_used = select.members(used, units.count)
+def rank_swaps(settings: Settings, problem: Problem, here: Situation) -> Moves:
+    units, local, z = problem.units, here.local, here.z
+    x, used = problem.expand(local.slots, z), units.in_use(here.chosen, z)
+    is_used, empty = units.used(x), used == units.count
     if settings.shortlist is None:
-        model = _whole_model(problem, local, z, metric)
+        model = _whole_model(problem, local, z, here.metric)
     else:
-        slope = projected(gradient, problem.expand(local.slots, z), problem.bounds)
-        promise = select.ranked(energy(settings, problem, metric, -displacement(settings, metric, slope)))
+        step = displacement(settings, here.metric, projected(here.gradient, x, problem.bounds))
+        promise = select.ranked(energy(settings, problem, here.metric, -step))
         shortlist = select.top(jnp.where(is_used, 0, promise + 1e-30), settings.shortlist, settings.shortlist)
-        model = _shortlist_model(problem, local, chosen, z, shortlist)
+        model = _shortlist_model(problem, local, here.chosen, x, shortlist)
 
-    table = jnp.where((used < units.count)[:, None], units.slot_table(chosen), len(z))
-    refitted = jnp.arange(len(z)) < len(units.free)
-    refitted = refitted.at[table].set(True, mode="drop")
-    inverse = factor(model.own, refitted, take(metric.scale, local.slots, 1)).solve(jnp.eye(len(z), dtype=z.dtype))
-    change = _predicted_changes(settings, problem, model, inverse, table, z, take(gradient, local.slots), gradient)
+    refitted = (lax.iota(jnp.int32, len(z)) < len(units.free)) | (z != 0) if units.width == 1 else local.live
+    inverse = factor(model.own, refitted, take(here.metric.scale, local.slots, 1)).solve(jnp.eye(len(z), dtype=z.dtype))
+    model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
+    predict = _entry_changes if units.width == 1 else _group_changes
+    loss, gain = predict(settings, problem, model, inverse, here)
+    if here.stiffening is not None:
+        loss = loss * here.stiffening ** _E("SP", 1)
+    if problem.bounds is not None:  # at an active bound the gradient is not zero, and leaving gives that up too
+        loss -= take(take(here.gradient, local.slots) * z, units.slot_table(here.chosen)).sum(axis=1)
+    change = loss[:, None] - gain
 
     # Only the first empty place is on offer, and only while the budget has room.
-    empty = used == units.count
-    has_room = jnp.sum(~empty) < limit
-    open_places = ~empty | (has_room & (jnp.arange(len(used)) == jnp.argmax(empty)))
+    open_places = ~empty | (here.has_room & (lax.iota(jnp.int32, len(used)) == lax.argmax(empty, 0, jnp.int32)))
     possible = open_places[:, None] & ~take(is_used, model.units, True)[None, :]
-    allowed = ~take(barred, used, False)[:, None] & ~take(barred, model.units, False)[None, :]
+    allowed = ~take(here.barred, used, False)[:, None] & ~take(here.barred, model.units, False)[None, :]
     if settings.model_is_exact:
-        allowed |= change < record
-    # Near the best change, not near zero, is where float32 must tell moves apart.
-    change = jnp.where(possible & allowed & jnp.isfinite(change), change, jnp.inf)
-    excess = change - change.min()
-    order = jnp.where(excess < jnp.inf, -jnp.minimum(excess / (jnp.abs(change.min()) + jnp.finfo(z.dtype).tiny), 1e30), -jnp.inf)
-    best, index = lax.top_k(order.astype(jnp.float32).ravel(), settings.trials)
-    return Moves(index // change.shape[1], jnp.where(best > -jnp.inf, model.units[index % change.shape[1]], units.count))
+        allowed |= change < here.record
+    share = (change / jnp.where(here.size > 0, here.size**2, 1)).astype(jnp.float32)
+    return _best_moves(settings, jnp.where(possible & allowed & (share == share), share, jnp.inf), model.units, units.count)
+
+
+def _best_moves(settings: Settings, change: Array, candidates: Array, count: int) -> Moves:
+    """The best candidates, each with its best place. The first `stride` of them get different places."""
+    _, columns = lax.top_k(-change.min(axis=0), settings.moves)
+    options = jnp.take(change, columns, axis=1, mode="clip").T
+
+    def assign(taken: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        column = jnp.where(taken & (turn[0] < settings.stride), jnp.inf, turn[1])
+        place = lax.argmin(column, 0, jnp.int32)
+        return taken | (lax.iota(jnp.int32, len(taken)) == place), (place, lax.dynamic_index_in_dim(column, place, keepdims=False))
+
+    order = lax.iota(jnp.int32, settings.moves)
+    _, (places, changes) = lax.scan(assign, jnp.zeros(len(change), bool), (order, options))
+    downhill = jnp.min(jnp.where(changes < 0, settings.moves, order))
+    return Moves(places, jnp.where(changes < jnp.inf, take(candidates, columns), count), downhill)
 
 
 def _whole_model(problem: Problem, local: Restricted, z: Array, metric: Metric) -> _Model:
@@ -87,49 +107,52 @@ def _whole_model(problem: Problem, local: Restricted, z: Array, metric: Metric) 
     return _Model(units, coordinates[:, None], own, coupling[:, :, None], jnp.abs(metric.diagonal)[coordinates, None, None])
 
 
-def _shortlist_model(problem: Problem, local: Restricted, chosen: Array, z: Array, shortlist: Array) -> _Model:
+def _shortlist_model(problem: Problem, local: Restricted, chosen: Array, x: Array, shortlist: Array) -> _Model:
     both = jnp.concatenate([chosen, shortlist])
     wide = problem.restrict(both)
-    hessian = wide.hessian(take(problem.expand(local.slots, z), wide.slots))
+    hessian, own = wide.hessian(take(x, wide.slots)), len(local.slots)
+    if problem.units.width == 1:
+        blocks = diagonal_of(hessian)[own:, None, None]
+        return _Model(shortlist, wide.slots[own:, None], hessian[:own, :own], hessian[:own, own:, None], blocks)
     table = problem.units.slot_table(both)[len(chosen) :]
-    rows = take(hessian, table)
-    blocks = jnp.take_along_axis(rows, table[:, None, :], axis=2, mode="fill", fill_value=0)
-    coupling = jnp.moveaxis(rows[:, :, : len(z)], 2, 0)
-    return _Model(shortlist, take(wide.slots, table, problem.size), hessian[: len(z), : len(z)], coupling, blocks)
+    coupling = jnp.moveaxis(take(hessian[:, :own], table), 2, 0)
+    return _Model(shortlist, take(wide.slots, table, problem.size), hessian[:own, :own], coupling, _diagonal_blocks(hessian, table))
 
 
-def _predicted_changes(
-    settings: Settings, problem: Problem, model: _Model, inverse: Array, table: Array, z: Array, own_slope: Array, gradient: Array
-) -> Array:
-    """The change in f for each (place, candidate): drop the place's unit, add the candidate, refit the rest."""
-    width = table.shape[1]
-    coupling = jnp.where(jnp.diagonal(inverse)[:, None, None] != 0, model.coupling, 0)
-    response = (inverse @ coupling.reshape(len(z), -1)).reshape(coupling.shape)
-    slope, values = take(gradient, model.coordinates), take(z, table)
-    bounds = problem.bounds_at(model.coordinates)
-    # At an active bound the gradient is not zero, and leaving gives that up too.
-    forfeit = -jnp.sum(take(own_slope, table) * values, axis=1) if bounds else 0
+def _diagonal_blocks(matrix: Array, table: Array) -> Array:
+    return jnp.take_along_axis(take(matrix, table), table[:, None, :], axis=2, mode="fill", fill_value=0)
 
-    if width == 1:
-        inverse_ii, response_i = take(jnp.diagonal(inverse), table[:, 0]), take(response[:, :, 0], table[:, 0])
-        stiffness = jnp.where(inverse_ii > 0, 1 / inverse_ii, 0)
-        force, raw = stiffness * values[:, 0], model.blocks[:, 0, 0]
-        remaining = jnp.maximum(raw - jnp.sum(coupling * response, axis=(0, 2)), settings.collinear * jnp.abs(raw))
-        slopes = slope.T - force[:, None] * response_i
-        curvatures = remaining[None, :] + stiffness[:, None] * response_i**2
-        step = -slopes / curvatures if bounds is None else jnp.clip(-slopes / curvatures, bounds[0].T, bounds[1].T)
-        return (force * values[:, 0] / 2 + forfeit)[:, None] + step * (slopes + curvatures * step / 2)
 
-    stiffness = invert_blocks(jnp.take_along_axis(take(inverse, table), table[:, None, :], 2, mode="fill", fill_value=0))
-    force, response_i = jnp.einsum("iab,ib->ia", stiffness, values), take(response, table)
-    ridge = settings.collinear * jnp.abs(model.blocks) * jnp.eye(width, dtype=z.dtype)[None]
-    remaining = model.blocks + ridge - jnp.einsum("kja,kjb->jab", coupling, response)
-    slopes = slope[None] - jnp.einsum("ia,iajb->ijb", force, response_i)
-    curvatures = remaining[None] + jnp.einsum("iajc,iab,ibjd->ijcd", response_i, stiffness, response_i)
+def _entry_changes(settings: Settings, problem: Problem, model: _Model, inverse: Array, here: Situation) -> tuple[Array, Array]:
+    """What dropping each place's unit loses, and what each candidate then gains, with the rest refitted."""
+    free, coupling, raw = len(problem.units.free), model.coupling[:, :, 0], model.blocks[:, 0, 0]
+    response, compliance = inverse @ coupling, diagonal_of(inverse)[free:]
+    stiffness = jnp.where(compliance > 0, 1 / compliance, 0)
+    force = stiffness * here.z[free:]
+    remaining = jnp.maximum(raw - jnp.sum(coupling * response, axis=0), settings.collinear * jnp.abs(raw))
+    slopes = take(here.gradient, model.coordinates).T - force[:, None] * response[free:]
+    curvatures = remaining[None, :] + stiffness[:, None] * response[free:] ** 2
+    step, bounds = -slopes / curvatures, problem.bounds_at(model.coordinates)
+    step = step if bounds is None else jnp.clip(step, bounds[0].T, bounds[1].T)
+    return force * here.z[free:] / 2, -step * (slopes + curvatures * step / 2)
+
+
+def _group_changes(settings: Settings, problem: Problem, model: _Model, inverse: Array, here: Situation) -> tuple[Array, Array]:
+    """`_entry_changes` with a block for each number. Axes: place i, candidate j, slot k, members a to d."""
+    table = problem.units.slot_table(here.chosen)
+    response = jnp.tensordot(inverse, model.coupling, 1)
+    values, own_response = take(here.z, table), take(response, table)
+    stiffness = invert_blocks(_diagonal_blocks(inverse, table))
+    force = jnp.einsum("iab,ib->ia", stiffness, values)
+    ridge = settings.collinear * jnp.abs(model.blocks) * jnp.eye(table.shape[1], dtype=values.dtype)[None]
+    remaining = model.blocks + ridge - jnp.einsum("kja,kjb->jab", model.coupling, response)
+    slopes = take(here.gradient, model.coordinates)[None] - jnp.einsum("ia,iajb->ijb", force, own_response)
+    curvatures = remaining[None] + jnp.einsum("iajc,iab,ibjd->ijcd", own_response, stiffness, own_response)
+    bounds = problem.bounds_at(model.coordinates[None])
     if bounds is not None:
-        slopes = projected(slopes, jnp.zeros_like(slopes), (bounds[0][None], bounds[1][None]))
+        slopes = projected(slopes, jnp.zeros_like(slopes), bounds)
         curvatures = jnp.where((slopes != 0)[..., None] & (slopes != 0)[..., None, :], curvatures, 0)
     step = -jnp.sum(invert_blocks(curvatures) * slopes[..., None, :], axis=-1)
-    step = step if bounds is None else jnp.clip(step, bounds[0][None], bounds[1][None])
-    gain = jnp.sum(step * (slopes + jnp.sum(curvatures * step[..., None, :], axis=-1) / 2), axis=-1)
-    return (jnp.sum(force * values, axis=1) / 2 + forfeit)[:, None] + gain
+    step = step if bounds is None else jnp.clip(step, *bounds)
+    gain = -jnp.sum(step * (slopes + jnp.sum(curvatures * step[..., None, :], axis=-1) / 2), axis=-1)
+    return jnp.sum(force * values, axis=1) / 2, gain

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from . import probes
 from .cost import Cost
+from .folds import fold
 from .matrices import squared
 from .noise import signs
 from .problem import Problem
@@ -88,13 +89,13 @@ class CurvaturePlan:
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
         for i, weights in enumerate(result_curvatures(local, z, ys)):
             weights = jnp.where(jnp.isfinite(weights), weights, 0)
-            sign = jnp.where(weights.sum() < 0, -1, 1).astype(x.dtype)
+            total, curved = fold([weights.ravel(), weights.ravel() != 0])
             # With no curvature at all, as far out on a Huber loss, plain norms still give the units.
-            weights = jnp.where((weights != 0).any(), jnp.abs(weights), 0 if self.structure.quadratic else 1)
+            weights = jnp.where(curved > 0, jnp.abs(weights), 0 if self.structure.quadratic else 1)
             norms = problem.matrices[i].weighted_norms(weights).ravel()
             positions = self.structure.products[i].placement.locate(everything)
             share = squared(gains[i]).astype(x.dtype) * take(norms, positions)
-            diagonal, finite = diagonal + sign * share, finite & jnp.isfinite(share).all()
+            diagonal, finite = diagonal + jnp.where(total < 0, -share, share), finite & (fold([~jnp.isfinite(share)])[0] == 0)
             blocks = [b + _column_blocks(problem, i, t, weights, gains[i]) for b, t in zip(blocks, self.tables)]
         eyes = [jnp.eye(t.shape[1], dtype=bool)[None] for t in self.tables]
         sizes = [take(jnp.abs(diagonal), jnp.asarray(t))[:, :, None] for t in self.tables]
@@ -124,6 +125,9 @@ def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[
     curvatures = []
     for i, y in enumerate(ys):
         slope = jax.grad(lambda y, i=i: local.outer(z, [*ys[:i], y, *ys[i + 1 :]]))
+        if local.structure.sums_over_entries and not jnp.iscomplexobj(y):
+            curvatures.append(jax.jvp(slope, (y,), (jnp.ones_like(y),))[1].astype(z.dtype))
+            continue
         count = 4 * min(y.shape[0], 4) if y.ndim > 1 else 4
         probe = signs(count * y.size, 1, z.dtype).reshape(count, *y.shape).astype(y.dtype)
         if jnp.iscomplexobj(y):

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._control import when
+from .folds import fold
 from .jaxpr.program import Op, Type, Values
 from .matrices import Dense, Sparse
 from .placement import Placement
@@ -129,18 +131,16 @@ def _replace_columns(matrix: Dense | Sparse, columns: Array, indices: Array, sta
     """Gathers only the columns that changed, a few at a time."""
     width = len(indices)
     if isinstance(matrix, Sparse):
-        redo = lambda carry: (matrix.columns(indices), jnp.asarray(False))
-        return lax.while_loop(lambda carry: carry[1], redo, (columns, stale.any()))[0]
-    # In order of index, so that neighbouring columns share cache lines.
-    _, queue = lax.top_k(jnp.where(stale, -indices.astype(jnp.float32), -jnp.inf), width)
+        return when(stale.any(), lambda _: matrix.columns(indices), columns)
+    queue = lax.sort(jnp.where(stale, lax.iota(jnp.int32, width), width), is_stable=False)
     step = min(width, _COLUMNS_PER_GATHER)
 
     def replace(i: Array, columns: Array) -> Array:
         rows = lax.dynamic_slice_in_dim(queue, i * step, step)
-        fresh = matrix.columns(indices[rows])
-        return columns.at[jnp.where(stale[rows], rows, width)].set(fresh, mode="drop")
+        fresh = matrix.columns(jnp.take(indices, rows, mode="clip"))
+        return columns.at[rows].set(fresh, mode="drop", wrap_negative_indices=False)
 
-    return lax.fori_loop(0, (stale.sum(dtype=jnp.int32) + step - 1) // step, replace, columns)
+    return lax.fori_loop(0, lax.div(fold([stale])[0] + step - 1, jnp.int32(step)), replace, columns)
 
 
 def as_product(op: Op, side: int, placement: Placement, types: tuple[Type, ...], units: Units) -> Product | str:

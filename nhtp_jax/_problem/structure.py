@@ -21,6 +21,16 @@ _ADDITIVE = REARRANGEMENTS | {
     *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "select_n"),
 }
 _MULTIPLICATIVE = {"mul", "dot_general", "conv_general_dilated", "sparse_product", "bcoo_dot_general"}
+_ENTRYWISE = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "square", "integer_pow", "pow"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "tanh", "logistic", "sin", "cos", "cosh", "erf", "lgamma"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "select_n", "clamp", "stop_gradient"),
+    *("convert_element_type", "real", "imag", "conj", "reshape", "squeeze", "broadcast_in_dim", "scalar", "literal"),
+}
+
+
+def _is_entrywise(op: Op) -> bool:
+    return all(map(_is_entrywise, op.bodies[0].ops)) if op.name == "custom" else op.name in _ENTRYWISE
 
 
 class Structure:
@@ -133,6 +143,24 @@ class Structure:
                 mixed.add(inputs)
         pairs = {pair for group in mixed for pair in combinations(sorted(group), 2) if started.keys() & set(pair)}
         return bool(started) and not any(np.isin(reach[a], reach[b]).any() for a, b in pairs)
+
+    @cached_property
+    def sums_over_entries(self) -> bool:
+        """Whether f is a sum of terms that each see one entry of a product's result, so that its Hessian there is diagonal."""
+        types, entrywise, totals = self.program.types, {p.op.outputs[0] for p in self.products}, set[int]()
+        for op in self.ops:
+            if not totals.isdisjoint(op.inputs) or (op.name == "reduce_sum" and op.inputs[0] in entrywise):
+                if self._degree(op, [float(v in self.varying) for v in op.inputs]) > 1:
+                    return False
+                totals.update(op.outputs)
+            elif seen := [v for v in op.inputs if v in entrywise]:
+                if op.name == "dot_general" and not types[op.outputs[0]].shape and len(types[seen[0]].shape) == 1:
+                    totals.update(op.outputs)
+                elif _is_entrywise(op) and all(types[v].size == types[w].size for v in seen for w in op.outputs):
+                    entrywise.update(op.outputs)
+                else:
+                    return False
+        return True
 
     @cached_property
     def only_through_products(self) -> bool:

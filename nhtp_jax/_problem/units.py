@@ -11,7 +11,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 FREE = -1
 
@@ -20,7 +20,9 @@ def take(values: Array | np.ndarray, indices: Array | np.ndarray, fill: float = 
     """`values[indices]`, with `fill` past the end."""
     if not len(values):
         return jnp.full(indices.shape + values.shape[1:], fill, values.dtype)
-    return jnp.asarray(values).at[indices].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+    found = jnp.take(values, indices, axis=0, mode="clip")  # mode="fill" would cost a kernel more
+    inside = jnp.reshape(indices < len(values), indices.shape + (1,) * (values.ndim - 1))
+    return lax.select(jnp.broadcast_to(inside, found.shape), found, jnp.full_like(found, fill))
 
 
 def scatter(values: Array, indices: Array | np.ndarray, size: int) -> Array:
@@ -105,6 +107,10 @@ class Units:
         if self._equal:
             return values[self._members].reshape(self.count, self.width).sum(axis=1)
         return jax.ops.segment_sum(values, self.owner, self.count)
+
+    def used(self, x: Array) -> Array:
+        """Whether each unit holds a nonzero of `x`."""
+        return x != 0 if self.owner is None else self.total((x != 0).astype(jnp.int32)) > 0
 
     def size_classes(self) -> list[np.ndarray]:
         """Member tables of the units above one coordinate, padded with `size` to under twice their length."""

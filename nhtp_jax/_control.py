@@ -1,0 +1,33 @@
+"""Branching that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_for_any_member.def_vmap
+def _across_members(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return _for_any_member(conditions.any()), False
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds.
+
+    Under `vmap`, a plain `cond` runs `change` always, and copies a shared matrix for each member.
+    This one stays a branch, which is taken if any member needs it.
+    """
+    return lax.cond(_for_any_member(condition), lambda old: pick(condition, change(old), old), lambda old: old, value)
+
+
+def pick(condition: Any, first: T, second: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)

@@ -1,0 +1,23 @@
+"""Several reductions in one kernel.
+
+XLA's CPU back end makes four kernels of one long `sum`, and compiling them is most of a first call.
+It keeps a reduction of several arrays whole. The order of additions is plain, so f itself is never summed here.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def fold(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), axis: int = 0) -> list[Array]:
+    """The sum of each of `sums` (a count, for booleans), then the maximum of each of `peaks` and zero."""
+    terms = [a.astype(jnp.int32) if a.dtype == bool else a for a in sums] + list(peaks)
+    operands = terms if len(terms) > 1 else [terms[0], jnp.zeros(terms[0].shape, bool)]
+    combine = lambda a, b: tuple(lax.add(u, v) if i < len(sums) else lax.max(u, v) for i, (u, v) in enumerate(zip(a, b)))
+    return list(lax.reduce(tuple(operands), tuple(np.zeros((), a.dtype) for a in operands), combine, (axis,)))[: len(terms)]
+
+
+def diagonal_of(matrix: Array) -> Array:
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
