@@ -1,5 +1,7 @@
 """Sparse minimisation of any smooth JAX function by Newton Hard-Thresholding Pursuit."""
 
+from importlib import import_module as _import_module
+
 from ._batch import solve_batch
 from ._explain import Plan, explain
 from ._options import Options
@@ -11,3 +13,10 @@ from ._solve import solve
 __version__ = "0.1.0"
 
 __all__ = ["Options", "Plan", "Result", "Status", "explain", "path", "solve", "solve_batch", "sparse_matrix"]
+
+
+def __getattr__(name: str) -> object:
+    """Imports a submodule when it is first used, so that its dependencies stay optional."""
+    if name in ("estimators", "plot", "problems"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

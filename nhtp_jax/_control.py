@@ -1,6 +1,7 @@
-"""Branching that stays cheap under `vmap`."""
+"""The terms on which the solver is traced: its arithmetic, and branches that stay cheap under `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+
+
+@contextmanager
+def solver_arithmetic() -> Iterator[None]:
+    """GPUs multiply float32 coarsely by default, which spoils Newton steps. The caller's promotion rules bind only f."""
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @jax.custom_batching.custom_vmap

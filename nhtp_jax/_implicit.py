@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._control import when
+from ._control import solver_arithmetic, when
 from ._method.linear import conjugate_gradients
 from ._method.settings import Settings
 from ._method.state import Solution
@@ -36,7 +36,7 @@ def with_derivatives(settings: Settings, structure: Structure, data: list[Any], 
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         x, value = solved(*primals)  # the call to itself gives higher derivatives
-        with jax.default_matmul_precision("highest"):
+        with solver_arithmetic():
             return (x, value), _tangents(settings, structure, x, primals, tangents)
 
     solved.defjvp(rule, symbolic_zeros=True)

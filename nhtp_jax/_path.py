@@ -55,38 +55,48 @@ def path(
     counts = [read_count("each of sizes", size) for size in (np.asarray(sizes) if isinstance(sizes, jax.Array) else sizes)]
     if not counts:
         raise ValueError("sizes is empty. Pass at least one size.")
-    description, inputs = describe(f, x0, max(counts), args=args, free=free, groups=groups, bounds=bounds, options=options)
+    keywords = {"args": args, "free": free, "groups": groups, "bounds": bounds, "options": options}
+    return follow_path(f, x0, counts, keywords, places=max(counts), room=len(counts), share=1.0)
+
+
+def follow_path(f: Callable[..., Any], x0: Any, counts: list[int], keywords: dict[str, Any], *, places: int, room: int, share: float) -> Result:
+    """The path, padded to `room` sizes of at most `places`, at a `share` of its effort. Only the padding sets shapes."""
+    description, inputs = describe(f, x0, places, **keywords)
     solver = solver_for(description)
     ascending, order = np.unique([min(count, solver.limit) for count in counts], return_inverse=True)
-    compiled = solver.whole(nhtp_path, inputs)
-    return run(solver, inputs, lambda inputs: compiled(inputs, ascending.astype(np.int32), order.astype(np.int32)))
+    padded = [np.pad(values, (0, room - len(values)), mode="edge").astype(np.int32) for values in (ascending, order)]
+    shares = share * np.array([1, np.clip(_SHARED_SEARCHES / (2 * len(ascending)), _LEAST_SHARE, 1)], solver.layout.dtype)
+    return run(solver, inputs, lambda inputs: solver.whole(nhtp_path, inputs)(inputs, *padded, np.int32(len(ascending)), shares))
 
 
-def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array) -> Result:
-    count, problem, x0 = len(ascending), solver.problem(inputs), solver.start(inputs)
-    share = max(_LEAST_SHARE, min(1.0, _SHARED_SEARCHES / (2 * count)))
+def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array, count: Array, shares: Array) -> Result:
+    """`shares` holds the share of a solve's budget for the first visit, which starts cold, and for the others."""
+    settings, problem, x0 = solver.settings, solver.problem(inputs), solver.start(inputs)
+    least_to_hold_x0 = jnp.sum(ascending < jnp.sum(solver.units.used(x0)))
 
     def visit(turn: Array, kept: Solution) -> Solution:
         """Goes down the sizes and up again. Going up is what makes `fun` monotone."""
         rising = turn >= count
         index = jnp.where(rising, turn - count, count - 1 - turn)
-        at = lambda i: jax.tree.map(lambda a: a[i], kept)
-        neighbour, earlier = at(jnp.clip(index + jnp.where(rising, -1, 1), 0, count - 1)), at(index)
-        # Each sweep begins at x0, and so does a size that x0 fits and its neighbour serves worse.
-        afresh = (turn % count == 0) | (neighbour.status == Status.NONFINITE)
-        start = jnp.where(afresh, x0, _pruned(solver, neighbour, ascending[index]))
-        found = minimise(method_for(solver.settings, problem, ascending[index], jnp.where(turn == 0, 1.0, share).astype(problem.dtype)), start)
-        margin = 4 * solver.settings.epsilon * jnp.abs(found.value)
-        better = ~rising | (found.value < earlier.value - margin * (earlier.status == Status.CONVERGED)) | (earlier.status == Status.NONFINITE)
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), kept, pick(better, found, earlier))
+        at = lambda i: jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), kept)
+        neighbour, earlier = at(jnp.clip(jnp.where(rising, index - 1, index + 1), 0, count - 1)), at(index)
+        # The smallest size that holds x0 starts from it once, so that no larger size ends above f(x0).
+        afresh = (turn == 0) | (turn == count) | (~rising & (index > 0) & (index == least_to_hold_x0))
+        start = jnp.where(afresh | (neighbour.status == Status.NONFINITE), x0, _pruned(solver, neighbour, ascending[index]))
+        found = minimise(method_for(settings, problem, ascending[index], jnp.where(turn == 0, shares[0], shares[1])), start)
+        # Between values that differ by rounding, a converged point wins.
+        margin = 4 * settings.epsilon * jnp.abs(found.value)
+        better = found.value < earlier.value + jnp.where(earlier.status == Status.CONVERGED, -margin, margin)
+        best = pick(~rising | better | (earlier.status == Status.NONFINITE), found, earlier)
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), kept, best)
 
-    method = method_for(solver.settings, problem)
+    method = method_for(settings, problem)
     shapes = jax.eval_shape(lambda: method.finish(method.init(x0)))
-    kept = lax.fori_loop(0, 2 * count, visit, jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes))
+    blank = jax.tree.map(lambda a: jnp.zeros((len(ascending), *a.shape), a.dtype), shapes)
+    kept = lax.fori_loop(jnp.int32(0), 2 * count, visit, blank)
     # Where a larger size gains nothing, rounding must not make it look worse.
     floor = lax.cummin(jnp.where(jnp.isnan(kept.value), jnp.inf, kept.value))
-    close = kept.value - floor <= solver.settings.epsilon**0.75 * jnp.nanmax(jnp.abs(kept.value))
-    kept = kept._replace(value=jnp.where(close, floor, kept.value))
+    kept = kept._replace(value=jnp.where(kept.status == Status.NONFINITE, kept.value, floor))
     return jax.vmap(lambda solution: solver.result(inputs, solution))(jax.tree.map(lambda a: a[order], kept))
 
 

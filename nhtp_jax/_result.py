@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.CONVERGED: "Converged: x is stationary on its support.",
     Status.MAX_ITER: (
         "The iterations ran out before x was stationary. Raise max_iter, or check that f has a minimum."
@@ -74,10 +74,10 @@ class Result:
             return "The status is not known inside a trace. Return the Result, and read its message outside."
         status = np.asarray(self.status)
         if not status.ndim:
-            return _MESSAGES[Status(int(status))]
+            return MESSAGES[Status(int(status))]
         present = [member for member in Status if (status == member).any()]
         counts = ", ".join(f"{(status == member).sum()} {member.name}" for member in present)
-        remedies = "".join(f" {member.name}: {_MESSAGES[member]}" for member in present if member)
+        remedies = "".join(f" {member.name}: {MESSAGES[member]}" for member in present if member)
         return f"{status.size} problems{': ' if present else ''}{counts}.{remedies}"
 
     def __repr__(self) -> str:

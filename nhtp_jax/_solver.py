@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._call import Description, Inputs
+from ._control import solver_arithmetic
 from ._devices import on_automatic_axes
 from ._implicit import with_derivatives
 from ._method.settings import Settings
@@ -45,8 +46,7 @@ class Solver:
         if key not in self._compiled:
 
             def program(*arrays: Any) -> Any:
-                # GPUs multiply float32 at a lower precision by default, which spoils Newton steps.
-                with jax.default_matmul_precision("highest"):
+                with solver_arithmetic():
                     bound = partial(function, self, *static)
                     return on_automatic_axes(bound, arrays) if automatic else bound(*arrays)
 

@@ -110,20 +110,23 @@ class DefaultMethod:
 
         def look(old: tuple[Any, ...]) -> tuple[Any, ...]:
             stiffening = metrics.stiffening(problem, local, state.proposal, fit) if settings.tests_removals else None
-            return problem.gradient(local, z), self._metric(state, local, fit, old[1]), stiffening
+            gradient = problem.gradient_given(problem.expand(local.slots, z), fit.sample.products)
+            return gradient, self._metric(state, local, fit, old[1]), stiffening
 
         unseen = (jnp.zeros_like(state.memory), state.metric, state.stiffening)
         gradient, metric, stiffening = when(wanted & ~certified, look, unseen)
         slope = residual.projected(gradient, problem.expand(local.slots, z), problem.bounds)
         curvature = jnp.abs(metric.diagonal)
         flaws, steepest = fold([~jnp.isfinite(gradient)], [residual.scaled(slope, curvature)])
-        whole = jnp.where(flaws > 0, 1, residual.relative(steepest, fit.size))
+        negligible = (state.failures > 0) & residual.is_rounding(settings, steepest, fit.size, fit.sample.value)
+        whole = jnp.where(flaws > 0, 1, jnp.where(negligible, 0, residual.relative(steepest, fit.size)))
         step = metrics.displacement(settings, metric, slope if metric.blocks else gradient)
-        memory = jnp.where(state.phase == MEMORY, search._E("LEAK", 0.8) * state.memory, 0) + jnp.where(jnp.isfinite(step), step, 0)
+        memory = jnp.where(state.phase == MEMORY, search.LEAK * state.memory, 0) + jnp.where(jnp.isfinite(step), step, 0)
 
         # A gradient that is still undefined after the start was moved is no mere kink.
-        no_kink = (state.phase == START) if settings.model_is_exact else state.from_saddle & (state.phase == DESCEND) & (state.iterations <= 2)
-        nonfinite = state.nonfinite | ((flaws > 0) & no_kink & (fit.residual > 0) | (flaws > 0) & no_kink & (state.phase == START)) | ((state.phase == START) & ~metric.data_is_finite)
+        starting, just_moved = state.phase == START, state.from_saddle & (state.phase == DESCEND) & (state.iterations <= 2)
+        hopeless = (flaws > 0) & (starting if settings.model_is_exact else just_moved)
+        nonfinite = state.nonfinite | hopeless | (starting & ~metric.data_is_finite)
         best = state.best._replace(whole_residual=jnp.where(wanted & outcome.at_best, whole, state.best.whole_residual))
         memory = jnp.where(wanted, memory, state.memory)
         return state._replace(metric=metric, stiffening=stiffening, memory=memory, best=best, nonfinite=nonfinite), gradient, flaws > 0

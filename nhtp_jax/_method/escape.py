@@ -10,7 +10,7 @@ from .._problem.problem import Problem
 from .._problem.units import take
 from . import select
 from .metric import Metric, energy
-from .settings import Settings, _E
+from .settings import Settings
 from .state import Point
 
 
@@ -26,7 +26,7 @@ def escape(settings: Settings, problem: Problem, metric: Metric, point: Point, l
         signs = jnp.where(problem.bounds[1] <= 0, -1, jnp.where(problem.bounds[0] >= 0, 1, signs))
     downward = select.ranked(-metric.diagonal).astype(dtype)
     jitter = jnp.where(turn > 0, noise.uniform(jnp.arange(problem.size), turn + 1), 0).astype(dtype)
-    weight = jnp.where(metric.negative, 0.01 + downward, 1) * (1 + _E("NZ", 0.5) * jitter)
+    weight = jnp.where(metric.negative, 0.01 + downward, 1) * (1 + jitter / 2)
     nudge = 1e-2 * signs * weight * jnp.sqrt(jnp.where(level != 0, jnp.abs(level), 1) / metric.scale)
 
     x = jnp.where(turn > 0, 0, problem.expand(units.slots(point.chosen), point.z))

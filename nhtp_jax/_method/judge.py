@@ -6,7 +6,7 @@ from .._problem.problem import Problem
 from . import search
 from .._control import pick
 from .newton import Fit, Goal
-from .settings import Settings, _E
+from .settings import Settings
 from .state import DESCEND, POLISH, SHRINKS, START, SWAP, Incumbent, Outcome, Point, State, record
 
 _STRIKES = 3  # steps of the polish without progress, before it gives up above tol
@@ -16,7 +16,7 @@ _REDUCTION = 0.1  # of the gradient by CG, while the support still moves
 
 def goal(settings: Settings, state: State) -> Goal:
     zero, polishing = jnp.zeros_like(state.start_value), state.phase == POLISH
-    least = jnp.where(polishing | (state.phase == SWAP), 1, 1 if settings.model_is_exact else int(_E("NS", _NEWTON_STEPS)))
+    least = jnp.where(polishing | (state.phase == SWAP), 1, 1 if settings.model_is_exact else _NEWTON_STEPS)
     most = jnp.where(state.searching, _MOST_NEWTON_STEPS, least) * (state.iterations < settings.max_iter)
     # The search must know its incumbent's value to rounding, which takes half the digits of z.
     residual = jnp.where(polishing, settings.accuracy, zero + max(settings.accuracy, settings.epsilon**0.5))
@@ -24,7 +24,7 @@ def goal(settings: Settings, state: State) -> Goal:
     if not settings.model_is_exact:
         rival = jnp.where(state.phase == SWAP, state.current.value, rival)
     finishing = 0 if settings.quadratic else jnp.minimum(jnp.sqrt(state.best.residual), _REDUCTION)
-    return Goal(residual, least, most, rival, state.best.point.value, jnp.where(polishing, finishing, zero + _E("RED", _REDUCTION)))
+    return Goal(residual, least, most, rival, state.best.point.value, jnp.where(polishing, finishing, zero + _REDUCTION))
 
 
 def verdict(settings: Settings, state: State, point: Point) -> Outcome:
@@ -45,7 +45,6 @@ def take_in(settings: Settings, problem: Problem, state: State, fit: Fit, point:
     progress = sharper | (rough & (fit.decrease > margin) & ~fit.at_noise)
     strikes = jnp.where(phase == POLISH, state.strikes + ~progress, 0)
     stalled = (phase == POLISH) & ((strikes >= jnp.where(rough, _STRIKES, 1)) | (fit.step_size == 0) | ~finite)
-    # Where the answer is zero, both x and its gradient are rounding, and their ratio means nothing.
     residual = jnp.where(stalled & rough & fit.at_noise, 0, fit.residual)
     best = pick(outcome.at_best, Incumbent(point, residual, jnp.ones_like(value), residual <= settings.accuracy), best)
     counted = (phase != START) | (fit.steps > 0)

@@ -18,6 +18,7 @@ class Sample(NamedTuple):
     z: Array
     value: Array
     gradient: Array
+    products: list[Array]
 
 
 class _Search(NamedTuple):

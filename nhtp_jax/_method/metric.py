@@ -12,7 +12,7 @@ from .._problem.restrict import Restricted
 from .._problem.units import scatter, take
 from .linear import factor, invert_blocks
 from .newton import Fit
-from .settings import Settings, _E
+from .settings import Settings
 
 
 class Metric(NamedTuple):
@@ -60,12 +60,12 @@ def stiffening(problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> 
 
     A feature that separates a few rows has almost no curvature at its fit, and much to lose.
     """
-    z, value, gradient = fit.sample
+    z, value, gradient, _ = fit.sample
     parts = jax.vmap(lambda slots: scatter(take(z, slots), slots, len(z)))(problem.units.slot_table(chosen))
     loss = jax.vmap(local.value)(z[None] - parts) - value + parts @ gradient
     bends = parts * fit.curvature[None] if problem.units.width == 1 else jax.vmap(local.hessian_product(z))(parts)
     ratio = 2 * loss / jnp.sum(parts * bends, axis=1)
-    return jnp.where(jnp.isfinite(loss), jnp.where(ratio > 1, jnp.minimum(ratio, 1e12), 1), 1e12) ** _E("POW", 1)
+    return jnp.where(jnp.isfinite(loss), jnp.where(ratio > 1, jnp.minimum(ratio, 1e12), 1), 1e12)
 
 
 def _usable(blocks: Array, scale: Array) -> Array:

@@ -13,7 +13,9 @@ from .._problem.restrict import Restricted
 from . import residual
 from .line_search import Sample, line_search
 from .linear import conjugate_gradients, factor
-from .settings import Settings, _E
+from .settings import Settings
+
+_EXPLAINED, _MOST_EXPLAINING_STEPS = 0.2, 20
 
 
 class Goal(NamedTuple):
@@ -53,9 +55,8 @@ def _direction(
     return weight * found.solution, scale * found.curvature, found.steps * settings.product_work
 
 
-def _outer_slope(local: Restricted, z: Array) -> Array:
+def _outer_slope(local: Restricted, z: Array, ys: list[Array]) -> Array:
     """The gradient by the products' results, at unit curvature. By Cauchy-Schwarz no coordinate's exceeds it."""
-    ys = local.products(z)
     pairs = zip(jax.grad(local.outer, 1)(z, ys), result_curvatures(local, z, ys))
     return jnp.sqrt(sum(fold([residual.scaled(slope, jnp.abs(weights)).ravel() ** 2])[0] for slope, weights in pairs))
 
@@ -64,11 +65,11 @@ def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale
     """`scale` is a positive guess of the Hessian's diagonal, and `known` its true size, where that is not NaN."""
 
     def evaluate(z: Array) -> Sample:
-        value, gradient = jax.value_and_grad(local.value)(z)
-        return Sample(z, value, jnp.where(local.live, gradient, 0))
+        (value, products), gradient = jax.value_and_grad(local.value_and_products, has_aux=True)(z)
+        return Sample(z, value, jnp.where(local.live, gradient, 0), products)
 
     def step(fit: Fit) -> Fit:
-        z, value, gradient = fit.sample
+        z, value, gradient, _ = fit.sample
         slope = residual.projected(gradient, z, bounds)
         active = local.live & ~_held(z, gradient, bounds)
         reduction = jnp.clip(goal.residual / (2 * fit.residual), goal.reduction, 0.5)
@@ -87,9 +88,8 @@ def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale
         distance = residual.relative(steepness, size)
         if not settings.quadratic:  # the curvature is from before the step, so a long one proves nothing
             distance = jnp.where(distance > 0, jnp.maximum(distance, residual.relative(stride, size) ** 2), 0)
-        slack = residual.relative(_outer_slope(local, sample.z), size) if settings.certifies else fit.slack
-        noise = 16 * settings.epsilon * jnp.sqrt(jnp.abs(sample.value))
-        at_noise = (steepness <= noise) & (size * settings.tol <= noise)
+        slack = residual.relative(_outer_slope(local, sample.z, sample.products), size) if settings.certifies else fit.slack
+        at_noise = residual.is_rounding(settings, steepness, size, sample.value)
         work = fit.work + work + trials * settings.product_work
         return Fit(sample, fit.first_value, curvature, size, distance, slack, at_noise, value - sample.value, step_size, fit.steps + 1, work)
 
@@ -99,8 +99,8 @@ def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale
         promising = (fit.decrease > 0) & (value - 2 * fit.decrease < goal.rival) & ~roughly_done
         wanted = (fit.steps < goal.most) & (fit.residual > goal.residual) & ((fit.steps < goal.least) | promising)
         if settings.certifies:  # while the working set explains most of what is left, a pass would tell nothing new
-            explains = (fit.residual > _E("EXP", 0.25) * fit.slack) & (fit.residual > settings.accuracy)
-            wanted |= explains & (fit.steps > 0) & (fit.steps < 20) & (fit.decrease > 0)
+            explains = (fit.residual > _EXPLAINED * fit.slack) & (fit.residual > settings.accuracy)
+            wanted |= explains & (fit.steps > 0) & (fit.steps < _MOST_EXPLAINING_STEPS) & (fit.decrease > 0)
         return wanted & (fit.step_size > 0) & jnp.isfinite(value)
 
     sample = evaluate(z)

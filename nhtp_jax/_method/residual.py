@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem.problem import Bounds
+from .settings import Settings
 
 
 def projected(gradient: Array, x: Array, bounds: Bounds) -> Array:
@@ -21,6 +22,12 @@ def projected(gradient: Array, x: Array, bounds: Bounds) -> Array:
 def scaled(gradient: Array, curvature: Array) -> Array:
     """Infinite where f slopes without curving."""
     return jnp.where(gradient == 0, 0, jnp.abs(gradient) / jnp.sqrt(curvature))
+
+
+def is_rounding(settings: Settings, slope: Array, size: Array, value: Array) -> Array:
+    """Where the answer is zero, both x and its gradient are rounding, and their ratio means nothing."""
+    noise = 16 * settings.epsilon * jnp.sqrt(jnp.abs(value))
+    return (slope <= noise) & (size * settings.tol <= noise)
 
 
 def relative(slope: Array, size: Array) -> Array:

@@ -13,12 +13,13 @@ from .._problem.folds import fold
 from .._problem.problem import Problem
 from .._problem.units import take
 from .._control import pick
-from .settings import EXTENSION, Settings, _E
+from .settings import EXTENSION, Settings
 from .state import MEMORY, SWAP, Outcome, Point, Search, State, Swapping
 from .swap import Moves
 
 LEAK = 0.8
 CYCLE = 20
+_BOLD_STEPS, _GENTLE_STEPS = (2.25, 1.25), (0.6, 0.25)  # the first and last of a cycle
 _PROGRESS = 1e-3  # a gain of this share of the whole descent renews the budget
 _RETURNS = 6  # at effort 1, finding the incumbent again so often ends the search
 _PATIENCE = 15  # swaps without a gain that end an episode
@@ -51,9 +52,8 @@ def step_size(settings: Settings, search: Search) -> Array:
     A quadratic model that is only local bears less, so there every other cycle is gentler.
     """
     progress = lax.rem(search.pursuits, jnp.int32(CYCLE)).astype(search.work.dtype) / (CYCLE - 1)
-    eta = _E("QH", 2.25) + (_E("QL", 1.25) - _E("QH", 2.25)) * progress
-    gentle = (lax.div(search.pursuits, jnp.int32(CYCLE)) & 1) == 0
-    return eta if settings.quadratic else jnp.where(gentle, _E("GH", 0.6) + (_E("GL", 0.25) - _E("GH", 0.6)) * progress, _E("NB", 1.0) * eta)
+    bold, gentle = (first + (last - first) * progress for first, last in (_BOLD_STEPS, _GENTLE_STEPS))
+    return bold if settings.quadratic else jnp.where((lax.div(search.pursuits, jnp.int32(CYCLE)) & 1) == 0, gentle, bold)
 
 
 def must_take(settings: Settings, state: State) -> Array:
@@ -71,7 +71,7 @@ def observe(settings: Settings, problem: Problem, state: State, point: Point, ou
     work = search.work + work + settings.fixed_work + moved * (settings.look_work + is_swap * settings.swap_work).astype(work.dtype)
     milestone = jnp.minimum(search.milestone, jnp.where(search.work == 0, state.best.point.value, jnp.inf))
     renews = gained & (milestone - value > _PROGRESS * (state.start_value - value))
-    deadline = jnp.where(renews, jnp.minimum(work + budget, _E("EXT", EXTENSION) * budget), search.deadline)
+    deadline = jnp.where(renews, jnp.minimum(work + budget, EXTENSION * budget), search.deadline)
     swapping = search.swapping
     if swapping is not None:
         clock = swapping.clock + (moved & is_swap)
@@ -123,7 +123,7 @@ def propose(settings: Settings, problem: Problem, state: State, moved: Array, pu
     exchanged = state.current.chosen.at[places].set(moves.unit, mode="drop", wrap_negative_indices=False)
 
     dead_end = (exhausted & (swapping.runner_up_value == jnp.inf)) | (~moved & (swapping.applied == 0))
-    kicks = is_swap & was_swap & (dead_end | (swapping.idle >= _E("PAT", _PATIENCE)))
+    kicks = is_swap & was_swap & (dead_end | (swapping.idle >= _PATIENCE))
     restarts = kicks | (is_swap & ~was_swap)
     swapping = swapping._replace(
         applied=jnp.where(restarts | exhausted, 0, applied),
@@ -135,7 +135,7 @@ def propose(settings: Settings, problem: Problem, state: State, moved: Array, pu
         round_end=jnp.where(new_round, search.work + jnp.where(is_swap, settings.round_work, settings.memory_work), swapping.round_end),
     )
     # A round of swaps starts from a new incumbent, or else from where the pursuit has wandered.
-    origin = pick(kicks | (restarts & (swapping.unexplored | (_E("WAN", 1) == 0))), state.best.point, state.current)
+    origin = pick(kicks | (restarts & swapping.unexplored), state.best.point, state.current)
     kicked = _kick(origin, count, swapping.clock, kicks)
     return state._replace(
         phase=jnp.where(is_swap, SWAP, MEMORY),
@@ -147,7 +147,7 @@ def propose(settings: Settings, problem: Problem, state: State, moved: Array, pu
 
 def _kick(point: Point, count: int, seed: Array, wanted: Array) -> Array:
     """The working set without a few random units, at least one."""
-    most = jnp.clip(point.filled * jnp.float32(_E("KF", 0.6)), 3, max(_E("KM", 8), len(point.chosen) / 4))
+    most = jnp.clip(point.filled * jnp.float32(0.6), 3, max(8, len(point.chosen) / 4))
     share = noise.uniform(jnp.int32(-1), seed) * most / jnp.maximum(point.filled, 1)
     draws = jnp.where(point.chosen < count, noise.uniform(point.chosen, seed), 0)
     return jnp.where(wanted & (draws >= jnp.minimum(fold(peaks=[draws])[0], 1 - share)), count, point.chosen)

@@ -16,8 +16,6 @@ _MAX_FREE = 64
 _MAX_STRIDE = 16
 _SEARCH_WORK, _MIN_SEARCH_STEPS, _MAX_SEARCH_STEPS = 1.0e8, 12, 1300
 EXTENSION = 5  # how many budgets a search may spend while it keeps gaining
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
 DESCENT_STEPS, POLISH_STEPS = 100, 200
 
 
@@ -50,7 +48,7 @@ class Settings:
         self.step_work = self.fixed_work + cost.gradient + (newton_work + self.product_work) * (1 if self.quadratic else 3)
         self.always_measures = not self.quadratic and self.metric_work <= 2 * self.step_work
         removal_work = self.hessian_work + self.places * cost.rest_of_many / 2
-        self.tests_removals = not self.quadratic and fits and removal_work <= self.step_work and _E("REM", 1) > 0
+        self.tests_removals = not self.quadratic and fits and removal_work <= self.step_work
         self.look_work = cost.gradient + self.always_measures * self.metric_work + self.tests_removals * removal_work
         self.step_work += self.look_work - cost.gradient
         passes_dominate = cost.gradient > 8 * self.product_work
@@ -74,12 +72,12 @@ class Settings:
         return entries * structure.layout.dtype.itemsize
 
     def _plan_search(self, structure: Structure) -> None:
-        least = _MIN_SEARCH_STEPS * (1 if self.quadratic else _E("LN", 2))
-        steps = min(max(_SEARCH_WORK / self.step_work, least), _E("MS", _MAX_SEARCH_STEPS))
+        least = _MIN_SEARCH_STEPS * (1 if self.quadratic else 2)
+        steps = min(max(_SEARCH_WORK / self.step_work, least), _MAX_SEARCH_STEPS)
         self.standard_budget = steps * self.step_work
         self.budget = self.options.effort * self.standard_budget if structure.units.count > 1 and self.limit else 0.0
-        self.round_work = min(max(steps / _E("RD", 10), 20), steps / 2) * self.step_work
-        self.memory_work = self.round_work * (_E("MQ", 1) if self.quadratic else _E("MN", 1))
+        self.round_work = min(max(steps / 10, 20), steps / 2) * self.step_work
+        self.memory_work = self.round_work * (1 if self.quadratic else 0.5)
         self.first_round = self.memory_work if self.quadratic else 0.0
 
     def _plan_swaps(self, structure: Structure) -> None:

@@ -13,7 +13,7 @@ from . import select
 from .linear import factor, invert_blocks
 from .metric import Metric, displacement, energy
 from .residual import projected
-from .settings import Settings, _E
+from .settings import Settings
 
 
 class Moves(NamedTuple):
@@ -67,7 +67,7 @@ def rank_swaps(settings: Settings, problem: Problem, here: Situation) -> Moves:
     predict = _entry_changes if units.width == 1 else _group_changes
     loss, gain = predict(settings, problem, model, inverse, here)
     if here.stiffening is not None:
-        loss = loss * here.stiffening ** _E("SP", 1)
+        loss *= jnp.sqrt(here.stiffening)  # the refit makes up for a part of it
     if problem.bounds is not None:  # at an active bound the gradient is not zero, and leaving gives that up too
         loss -= take(take(here.gradient, local.slots) * z, units.slot_table(here.chosen)).sum(axis=1)
     change = loss[:, None] - gain

@@ -28,6 +28,10 @@ class Dense(NamedTuple):
             return jnp.take(self.array if self.transposed is None else self.transposed, indices, 0, mode="clip")
         return jnp.take(self.array, indices, 1, mode="clip").T
 
+    def column(self, index: Array) -> Array:
+        """`columns` for one index."""
+        return lax.dynamic_slice_in_dim(self.array, index, 1, 1 - self.by_column).reshape(1, -1)
+
     def pull(self, cotangent: Array) -> Array:
         """`cotangent @ A`: one pass, with no transposed copy."""
         return jnp.tensordot(cotangent, self.array, (cotangent.ndim - 1, int(self.by_column)))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from .matrices import Dense, Sparse
 from .placement import Placement
 from .units import FREE, Units, scatter
 
-_COLUMNS_PER_GATHER = 16
+_COLUMNS_PER_KERNEL = 128
 
 
 class Block(NamedTuple):
@@ -128,19 +128,22 @@ class Product:
 
 
 def _replace_columns(matrix: Dense | Sparse, columns: Array, indices: Array, stale: Array) -> Array:
-    """Gathers only the columns that changed, a few at a time."""
+    """Gathers only the columns that changed."""
     width = len(indices)
     if isinstance(matrix, Sparse):
         return when(stale.any(), lambda _: matrix.columns(indices), columns)
     queue = lax.sort(jnp.where(stale, lax.iota(jnp.int32, width), width), is_stable=False)
-    step = min(width, _COLUMNS_PER_GATHER)
 
-    def replace(i: Array, columns: Array) -> Array:
+    def replace(step: int, i: Array, columns: Array) -> Array:
         rows = lax.dynamic_slice_in_dim(queue, i * step, step)
-        fresh = matrix.columns(jnp.take(indices, rows, mode="clip"))
-        return columns.at[rows].set(fresh, mode="drop", wrap_negative_indices=False)
+        if step == 1:
+            return lax.dynamic_update_slice_in_dim(columns, matrix.column(indices[rows[0]]), rows[0], 0)
+        return columns.at[rows].set(matrix.columns(jnp.take(indices, rows, mode="clip")), mode="drop")
 
-    return lax.fori_loop(0, lax.div(fold([stale])[0] + step - 1, jnp.int32(step)), replace, columns)
+    # A CPU is fastest with one strided copy for each column. An accelerator wants few, large kernels.
+    (count,), many = fold([stale]), min(width, _COLUMNS_PER_KERNEL)
+    in_steps = lambda step: lambda columns: lax.fori_loop(0, (count + step - 1) // step, partial(replace, step), columns)
+    return lax.platform_dependent(columns, cpu=in_steps(1), default=in_steps(many))
 
 
 def as_product(op: Op, side: int, placement: Placement, types: tuple[Type, ...], units: Units) -> Product | str:

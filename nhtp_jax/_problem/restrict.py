@@ -105,8 +105,12 @@ class Restricted:
         """f with the results of its products as separate arguments."""
         return SlotEvaluation(self.structure, self.constants, self.slots, z).value(ys)
 
+    def value_and_products(self, z: Array) -> tuple[Array, list[Array]]:
+        ys = self.products(z)
+        return self.outer(z, ys), ys
+
     def value(self, z: Array) -> Array:
-        return self.outer(z, self.products(z))
+        return self.value_and_products(z)[0]
 
     def hessian_product(self, z: Array) -> Callable[[Array], Array]:
         return jax.linearize(jax.grad(self.value), z)[1]

@@ -1,0 +1,108 @@
+"""`solve_batch` and `vmap`."""
+
+import _thread
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, planted, squares
+
+import nhtp_jax as nhtp
+from nhtp_jax import Status, _lanes
+
+QUICK = nhtp.Options(effort=0)
+A = planted()[0]
+X = np.stack([planted(seed)[2] for seed in range(21)])
+B = X @ A.T
+
+
+def member(x, b, A):
+    return squares(x, A, b)
+
+
+def batched(B, A=A, **keywords):
+    return nhtp.solve_batch(member, np.zeros(120), 5, B, args=(A,), **keywords)
+
+
+def vmapped(B, A=A, **keywords):
+    return jax.vmap(lambda b: nhtp.solve(member, np.zeros(120), 5, args=(b, A), **keywords))(B)
+
+
+@pytest.mark.parametrize("run", [batched, vmapped])
+def test_a_nan_member_and_a_hard_one_leave_the_rest_alone(run):
+    spoiled = B.copy()
+    spoiled[1, 0], spoiled[2] = np.nan, np.random.default_rng(0).standard_normal(60)
+
+    def loss(A):
+        result = run(spoiled, A)
+        return jnp.sum(result.x**2), result
+
+    gradient, result = jax.grad(loss, has_aux=True)(A)
+    assert result.status[1] == Status.NONFINITE and "20 CONVERGED, 1 NONFINITE" in result.message
+    close(result.x[3:], X[3:])
+    close(result.x[2], nhtp.solve(squares, np.zeros(120), 5, args=(A, spoiled[2])).x)
+    expected = np.zeros_like(A)
+    for x, b in zip(np.delete(result.x, 1, 0), np.delete(spoiled, 1, 0)):
+        T = x != 0
+        w = np.linalg.solve(A[:, T].T @ A[:, T], 2 * x[T])
+        expected[:, T] += np.outer(b - A @ x, w) - np.outer(A[:, T] @ w, x[T])
+    close(gradient, expected)
+
+
+@pytest.mark.parametrize("count", [0, 1, 21])
+def test_sizes(count, capsys):
+    result = batched(B[:count], options=QUICK, progress=True)
+    assert result.x.shape == (count, 120) and result.fun.shape == (count,)
+    close(result.x, X[:count])
+    assert not count or f"{count}/{count}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "traced"])
+def test_several_chunks(monkeypatch, transform):
+    monkeypatch.setattr(_lanes, "_MAX_CHUNK", 8)
+    close(transform(lambda B: batched(B, options=QUICK))(B[:19]).x, X[:19])
+
+
+def test_many_starts():
+    result = nhtp.solve_batch(lambda x: jnp.sum((x**2 - 1) ** 2), np.array([[2.0], [-3.0]]), 1, None, x0_axis=0)
+    close(result.x, [[1], [-1]])
+
+
+def test_items_with_their_own_matrices_in_paper_mode():
+    problems = [planted(seed) for seed in range(3)]
+    batch = {"A": np.stack([p[0] for p in problems]) / 8, "b": np.stack([p[1] for p in problems]) / 8}
+    result = nhtp.solve_batch(lambda x, item: squares(x, **item), np.zeros(120), 5, batch, options=nhtp.Options.paper())
+    close(result.x, [p[2] for p in problems])
+
+
+def test_structure_describes_one_item():
+    keywords = {"bounds": (0, None), "groups": np.arange(120) // 2, "free": np.arange(120) == 0, "options": QUICK}
+    close(batched(B[:4], **keywords).x[3], nhtp.solve(squares, np.zeros(120), 5, args=(A, B[3]), **keywords).x)
+
+
+def test_inside_scan():
+    step = lambda x, b: (nhtp.solve(squares, x, 5, args=(A, b), options=QUICK).x,) * 2
+    close(jax.lax.scan(step, jnp.zeros(120), np.outer([1, 2, 3], B[0]))[1], np.outer([1, 2, 3], X[0]))
+
+
+def test_vmap_shares_the_matrix():
+    shapes = jax.ShapeDtypeStruct((16, 1000), float), jax.ShapeDtypeStruct((1000, 8000), float)
+    run = lambda B, A: jax.vmap(lambda b: nhtp.solve(squares, jnp.zeros(8000), 5, args=(A, b)).x)(B)
+    assert jax.jit(run).lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 2 * 1000 * 8000 * 8
+
+
+def test_ctrl_c_is_heard():
+    noise = np.random.default_rng(0).standard_normal((32, 60))
+    endless = nhtp.Options(effort=1e5)
+    batched(0 * noise, options=endless)
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        batched(noise, options=endless)
+
+
+@pytest.mark.parametrize(("batch", "keywords"), [(None, {}), ((B, B[:2]), {}), (1.0, {}), (B, {"x0_axis": 1}), (B, {"x0_axis": 0})])
+def test_wrong_batches(batch, keywords):
+    with pytest.raises(ValueError, match=r"batch|x0_axis"):
+        batched(batch, **keywords)
