@@ -61,6 +61,7 @@ def _outer_slope(local: Restricted, z: Array, ys: list[Array]) -> Array:
     return jnp.sqrt(sum(fold([residual.scaled(slope, jnp.abs(weights)).ravel() ** 2])[0] for slope, weights in pairs))
 
 
+@jax.named_scope("newton")
 def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale: Array, known: Array | None, goal: Goal) -> Fit:
     """`scale` is a positive guess of the Hessian's diagonal, and `known` its true size, where that is not NaN."""
 

@@ -6,6 +6,7 @@ Newton steps on the incumbent. Once that rests, the search (MEMORY and SWAP) run
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +30,7 @@ def only_finishing(settings: Settings, state: State, limit: Any) -> Array:
     return (state.phase == POLISH) & full & (state.failures >= SHRINKS) & search.is_over(settings, state)
 
 
+@jax.named_scope("selection")
 def propose(settings: Settings, problem: Problem, state: State, outcome: Outcome, undefined: Array, limit: Any, keeps_places: bool) -> State:
     """`undefined` says that the gradient just taken is not finite."""
     best, searching = state.best, state.searching

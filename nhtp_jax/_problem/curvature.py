@@ -64,6 +64,7 @@ class CurvaturePlan:
     def _groups_span_columns(self) -> bool:
         return any(p.columns_per_unit > 1 for p in self.structure.products)
 
+    @jax.named_scope("column_norms")
     def measure(self, problem: Problem, local: Restricted, z: Array) -> Curvature:
         x, ys = problem.expand(local.slots, z), local.products(z)
         if self.from_columns:

@@ -24,6 +24,7 @@ class Problem:
     def matrices(self) -> list:
         return [product.view(self.constants, self.structure.sharded) for product in self.structure.products]
 
+    @jax.named_scope("gather_columns")
     def restrict(self, chosen: Array, previous: Sequence[Block] | None = None) -> Restricted:
         """f on the working set `chosen`. Columns that `previous` holds in the same place are not read again."""
         slots = self.units.slots(chosen)
@@ -52,6 +53,7 @@ class Problem:
         value = jnp.asarray(values[structure.program.output]).astype(self.dtype)
         return value, [values[product.operand] for product in structure.products]
 
+    @jax.named_scope("full_gradient")
     def gradient_given(self, x: Array, ys: Sequence[Array]) -> Array:
         """The full gradient, which reads each matrix once."""
         (value, operands), pull = jax.vjp(self.outer, x, list(ys))

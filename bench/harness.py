@@ -1,0 +1,116 @@
+"""How things are measured."""
+
+import importlib.util
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Config:
+    mode: str
+    device: str
+    dtype: str
+    data: Path | None
+    libsvm: tuple[str, ...]
+
+    def by_mode(self, tiny: T, quick: T, full: T) -> T:
+        return {"tiny": tiny, "quick": quick, "full": full}[self.mode]
+
+    def size(self, *lengths: int) -> tuple[int, ...]:
+        """The lengths as given, or a twenty-fifth of them in tiny mode."""
+        return tuple(max(2, length // 25) if self.mode == "tiny" else length for length in lengths)
+
+    def activate(self) -> None:
+        jax.config.update("jax_platforms", "cuda,cpu" if self.device == "gpu" else "cpu")
+        jax.config.update("jax_enable_x64", self.dtype == "float64")
+
+
+@dataclass
+class Table:
+    name: str
+    title: str
+    rows: list[Row]
+    note: str = ""
+
+
+def target(case: str, wanted: str, measured: str, met: Any) -> Row:
+    return {"case": case, "target": wanted, "measured": measured, "met": "yes" if met else "no"}
+
+
+def skipped(case: str, why: str) -> Row:
+    return {"case": case, "target": "", "measured": f"skipped: {why}", "met": ""}
+
+
+def installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def progress(items: Iterable[T], name: str) -> Iterable[T]:
+    return tqdm(list(items), desc=name, leave=False, position=1, disable=None)
+
+
+def timed(call: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def warm(call: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
+    """The result, and the median time after a call that compiles."""
+    result = jax.block_until_ready(call())
+    return result, float(np.median([timed(call)[1] for _ in range(repeats)]))
+
+
+def pass_time(A: Any) -> float:
+    """The best time of NumPy's or SciPy's `r @ A`."""
+    A = np.asarray(A) if isinstance(A, jax.Array) else A
+    r = np.ones(A.shape[0], A.dtype)
+    best = min(timed(lambda: r @ A)[1] for _ in range(10))
+    time.sleep(0.15 if best > 1e-4 else 0)  # OpenBLAS's threads spin for a while, and would slow what is timed next
+    return best
+
+
+def relative_error(x: Any, truth: Any) -> Any:
+    return np.linalg.norm(np.asarray(x) - np.asarray(truth), axis=-1) / np.linalg.norm(truth, axis=-1)
+
+
+def _status(field: str) -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    return _status("VmHWM") if sys.platform == "linux" else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def added_memory(call: Callable[[], T]) -> tuple[T, int]:
+    """The result, and how far the call raised this process's memory at its peak."""
+    if sys.platform == "linux":
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = peak_memory()
+    return jax.block_until_ready(call()), peak_memory() - before
+
+
+def _activated(config: Config, function: Callable[..., T], *args: Any) -> T:
+    config.activate()
+    return function(config, *args)
+
+
+def isolated(config: Config, function: Callable[..., T], *args: Any) -> T:
+    """`function(config, *args)` in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_activated, config, function, *args).result()
