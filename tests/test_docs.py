@@ -1,0 +1,19 @@
+"""Every example in the manual runs. The blocks of one page share their names, in order."""
+
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+@pytest.mark.parametrize("page", sorted(name for name, blocks in PAGES.items() if blocks))
+def test_examples(page):
+    names = {}
+    with jax.enable_x64(False):
+        for block in PAGES[page]:
+            exec(block, names)
+    assert "assert" in "".join(PAGES[page]), "an example should show that its answer is right"
