@@ -17,13 +17,19 @@ SUITES = ("speed", "quality", "transforms", "structure", "estimators", "peers", 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m bench", description="Measure nhtp_jax.")
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
-    parser.add_argument("--mode", choices=["tiny", "quick", "full"], default="quick", help="tiny only checks that it runs")
+    parser.add_argument(
+        "--mode", choices=["tiny", "quick", "full"], default="quick", help="tiny only checks that it runs"
+    )
     for mode in ("tiny", "quick", "full"):
-        parser.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=f"the same as --mode {mode}")
+        parser.add_argument(
+            f"--{mode}", dest="mode", action="store_const", const=mode, help=f"the same as --mode {mode}"
+        )
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real data sets; without it they are skipped")
-    parser.add_argument("--libsvm", action="append", default=[], metavar="TRAIN[,TEST]", help="more data for the paper suite")
+    parser.add_argument(
+        "--libsvm", action="append", default=[], metavar="TRAIN[,TEST]", help="more data for the paper suite"
+    )
     parser.add_argument("--out", type=Path, default=Path("build/bench"), metavar="FOLDER", help="for the JSON files")
     parser.add_argument("--report", type=Path, metavar="DOCS", help="run nothing, and redraw these docs from --out")
     flags = parser.parse_args()
@@ -40,7 +46,9 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several processes share a GPU
     config = Config(flags.mode, flags.device, flags.dtype, flags.data, tuple(flags.libsvm))
     if flags.device == "gpu" and not isolated(config, has_gpu):
-        parser.error("--device gpu: JAX finds no GPU. Install the cuda extra on a machine with one, or use --device cpu.")
+        parser.error(
+            "--device gpu: JAX finds no GPU. Install the cuda extra on a machine with one, or use --device cpu."
+        )
     flags.out.mkdir(parents=True, exist_ok=True)
     for suite in tqdm(flags.suites or SUITES, desc="suites"):
         result = isolated(config, run_suite, suite)

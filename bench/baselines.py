@@ -158,7 +158,9 @@ def grasp(A: ndarray, y: ndarray, s: int) -> ndarray:
     return _descend(A, y, step, _MAX_ITER)
 
 
-def _thresholded_search(x: ndarray, slope: ndarray, s: int, step: float, value: float, f: Callable[[ndarray], float]) -> tuple[ndarray, float]:
+def _thresholded_search(
+    x: ndarray, slope: ndarray, s: int, step: float, value: float, f: Callable[[ndarray], float]
+) -> tuple[ndarray, float]:
     """A thresholded gradient step, halved until it lowers `f` enough."""
     for _ in range(50):
         new = _threshold(x - step * slope, s)
@@ -191,7 +193,9 @@ def iiht(A: ndarray, y: ndarray, s: int) -> ndarray:
 
     def step(x: ndarray, z: ndarray, value: float) -> ndarray:
         nonlocal size
-        new, size = _thresholded_search(x, _slope(A, z, x, y), s, 4 * size, value, lambda w: _logistic(_times(A, w), w, y))
+        new, size = _thresholded_search(
+            x, _slope(A, z, x, y), s, 4 * size, value, lambda w: _logistic(_times(A, w), w, y)
+        )
         return new
 
     return _descend(A, y, step, _MAX_ITER)

@@ -14,7 +14,14 @@ import jax
 
 from .harness import Config, installed
 
-_PACKAGES = {"jax": "jax", "numpy": "numpy", "sklearn": "scikit-learn", "abess": "abess", "skscope": "skscope", "pylops": "pylops"}
+_PACKAGES = {
+    "jax": "jax",
+    "numpy": "numpy",
+    "sklearn": "scikit-learn",
+    "abess": "abess",
+    "skscope": "skscope",
+    "pylops": "pylops",
+}
 
 
 def has_gpu(config: Config) -> bool:
@@ -34,6 +41,19 @@ def _hardware(config: Config) -> str:
 def run_suite(config: Config, name: str) -> dict[str, Any]:
     start = time.perf_counter()
     tables = [asdict(table) for table in importlib.import_module(f"bench.suites.{name}").run(config)]
-    versions = {"Python": platform.python_version()} | {p: version(p) for module, p in _PACKAGES.items() if installed(module)}
-    setting = {"mode": config.mode, "device": config.device, "dtype": config.dtype, "hardware": _hardware(config)}
-    return {"suite": name, **setting, "versions": versions, "seconds": round(time.perf_counter() - start), "tables": tables}
+    versions = {"Python": platform.python_version()} | {
+        p: version(p) for module, p in _PACKAGES.items() if installed(module)
+    }
+    setting = {
+        "mode": config.mode,
+        "device": config.device,
+        "dtype": config.dtype,
+        "hardware": _hardware(config),
+    }
+    return {
+        "suite": name,
+        **setting,
+        "versions": versions,
+        "seconds": round(time.perf_counter() - start),
+        "tables": tables,
+    }

@@ -12,13 +12,19 @@ def _cell(value: Any) -> str:
 
 def markdown(table: dict[str, Any]) -> str:
     columns = list(dict.fromkeys(key for row in table["rows"] for key in row))
-    lines = [columns, ["---"] * len(columns), *([_cell(row.get(key)) for key in columns] for row in table["rows"])]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([_cell(row.get(key)) for key in columns] for row in table["rows"]),
+    ]
     body = "\n".join(f"| {' | '.join(line)} |" for line in lines) if columns else "Nothing was measured."
     return f"{table['note']}\n\n{body}".strip()
 
 
 def _machine(results: list[dict[str, Any]]) -> str:
-    describe = lambda r: "{mode} mode, {dtype}, on {hardware}; ".format(**r) + ", ".join(f"{k} {v}" for k, v in r["versions"].items())
+    describe = lambda r: (
+        "{mode} mode, {dtype}, on {hardware}; ".format(**r) + ", ".join(f"{k} {v}" for k, v in r["versions"].items())
+    )
     return "\n\n".join(f"Measured in {line}." for line in dict.fromkeys(map(describe, results)))
 
 
@@ -32,7 +38,13 @@ def _draw(tables: list[dict[str, Any]], file: Path, logarithmic: bool) -> None:
         axis, *methods = table["rows"][0]
         for method in methods:
             ours = method in ("default", "paper mode")
-            ax.plot([r[axis] for r in table["rows"]], [r[method] for r in table["rows"]], "o-" if ours else ".--", linewidth=2 if ours else 1, label=method)
+            ax.plot(
+                [r[axis] for r in table["rows"]],
+                [r[method] for r in table["rows"]],
+                "o-" if ours else ".--",
+                linewidth=2 if ours else 1,
+                label=method,
+            )
         ax.set(title=table["title"], xlabel=axis, yscale="log" if logarithmic else "linear")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(file, dpi=90)
@@ -43,7 +55,9 @@ def write_docs(folder: Path, docs: Path) -> None:
     results = [json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))]
     tables = {table["name"]: table for result in results for table in result["tables"]}
     blocks = {name: markdown(table) for name, table in tables.items()} | {"machine": _machine(results)}
-    refill = lambda match: f"<!-- table {match[1]} -->\n{blocks[match[1]]}\n<!-- end -->" if match[1] in blocks else match[0]
+    refill = lambda match: (
+        f"<!-- table {match[1]} -->\n{blocks[match[1]]}\n<!-- end -->" if match[1] in blocks else match[0]
+    )
     for page in docs.glob("*.md"):
         page.write_text(re.sub(r"<!-- table (\w+) -->.*?<!-- end -->", refill, page.read_text(), flags=re.DOTALL))
     (docs / "figures").mkdir(exist_ok=True)

@@ -56,7 +56,9 @@ def solve_batch(
     """
     limit = read_count("s", s)
     items, item, starts, start = _read_members(batch, x0, x0_axis)
-    description, inputs = describe(f, start, limit, args=args, free=free, groups=groups, bounds=bounds, options=options, item=item)
+    description, inputs = describe(
+        f, start, limit, args=args, free=free, groups=groups, bounds=bounds, options=options, item=item
+    )
     solver = solver_for(description)
 
     def compute(inputs: Inputs) -> Result:
@@ -66,7 +68,8 @@ def solve_batch(
         count = len(jax.tree.leaves(members)[0])
         if not count or in_trace((members, shared)):
             return solver.compiled(nhtp_solve_batch, shape, automatic=False)(members, shared)
-        return _from_host(solver, shape, *jax.tree.map(jnp.asarray, (members, shared)), progress)
+        members, shared = jax.tree.map(jnp.asarray, (members, shared))
+        return _from_host(solver, shape, members, shared, progress)
 
     return run(solver, Inputs(starts or inputs.x0, items + inputs.data[len(items) :], inputs.bounds), compute)
 
@@ -77,16 +80,27 @@ def _read_members(batch: Any, x0: Any, x0_axis: Any) -> tuple[list[Any], Any, li
         raise ValueError(f"x0_axis must be None or 0, not {x0_axis!r}. Move the axis of the starts to the front.")
     items, tree = jax.tree.flatten(batch)
     if not items and (x0_axis is None or batch is not None):
-        raise ValueError("batch holds no array. Pass one with a leading axis, or batch=None and x0_axis=0 for many starts.")
+        raise ValueError(
+            "batch holds no array. Pass one with a leading axis, or batch=None and x0_axis=0 for many starts."
+        )
     starts, start_tree = ([], None) if x0_axis is None else read_start(x0, may_be_empty=True)
     lengths = {np.shape(array)[:1] if hasattr(array, "dtype") else () for array in items + starts}
     if () in lengths or len(lengths) > 1:
         names = "batch" if not starts else "batch and x0 (as x0_axis=0)"
         shapes = [np.shape(array) for array in items + starts]
-        raise ValueError(f"Each leaf of {names} must be an array with the same leading axis, but the shapes are {shapes}.")
-    one = lambda array: jax.ShapeDtypeStruct(array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
+        raise ValueError(
+            f"Each leaf of {names} must be an array with the same leading axis, but the shapes are {shapes}."
+        )
+    one = lambda array: jax.ShapeDtypeStruct(
+        array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    )
     item = jax.tree.unflatten(tree, [one(array) for array in items])
-    return items, item, starts, jax.tree.unflatten(start_tree, [one(array) for array in starts]) if starts else x0
+    return (
+        items,
+        item,
+        starts,
+        jax.tree.unflatten(start_tree, [one(array) for array in starts]) if starts else x0,
+    )
 
 
 class _Shape(NamedTuple):
@@ -108,7 +122,10 @@ def _shape(solver: Solver, members: Members, shared: Shared) -> _Shape:
     count = len(arrays[0]) // (spread.parts if spread else 1)
     placed = [a for a in jax.tree.leaves((members, shared)) if isinstance(a, jax.Array) and not is_traced(a)]
     platform = next(iter(placed[0].devices())).platform if placed else jax.default_backend()
-    lanes = min(_cpu_lanes(solver) if platform == "cpu" else _ACCELERATOR_LANES, max(1, _LANE_BYTES // solver.settings.memory))
+    lanes = min(
+        _cpu_lanes(solver) if platform == "cpu" else _ACCELERATOR_LANES,
+        max(1, _LANE_BYTES // solver.settings.memory),
+    )
     # Powers of two, so that batches of nearby sizes share a compilation.
     return _Shape(spread, min(chunk_limit(solver, len(members.items)), 1 << max(0, count - 1).bit_length()), lanes)
 
@@ -129,7 +146,9 @@ def nhtp_solve_batch(solver: Solver, shape: _Shape, members: Members, shared: Sh
         count = len(jax.tree.leaves(members)[0])
         if not count:
             blank = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), members)
-            return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), jax.eval_shape(solve_part, blank, shared))
+            return jax.tree.map(
+                lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), jax.eval_shape(solve_part, blank, shared)
+            )
         chunks = -(-count // shape.chunk)
         chunk = -(-count // chunks)
         fast = shared._replace(transposes=transposes(solver, _take_chunk(members, jnp.int32(0), 1), shared))
@@ -140,7 +159,11 @@ def nhtp_solve_batch(solver: Solver, shape: _Shape, members: Members, shared: Sh
             solutions = lanes.finish(lanes.advance(lanes.begin(count - first), to_the_end=True))
             result = lambda pair: solver.result(inputs_of(pair[0], shared), pair[1])
             group = max(1, min(chunk, _LANE_BYTES // solver.settings.memory))
-            return jax.vmap(result)((part, solutions)) if group == chunk else lax.map(jax.checkpoint(result), (part, solutions), batch_size=group)
+            return (
+                jax.vmap(result)((part, solutions))
+                if group == chunk
+                else lax.map(jax.checkpoint(result), (part, solutions), batch_size=group)
+            )
 
         if chunks == 1:
             return solve_chunk(jnp.int32(0))
@@ -155,7 +178,9 @@ def _from_host(solver: Solver, shape: _Shape, members: Members, shared: Shared, 
     total = len(jax.tree.leaves(members)[0])
     parts = shape.spread.parts if shape.spread else 1
     count = total // parts
-    begin, advance, finish, join = (solver.compiled(stage, shape, automatic=False) for stage in (_begin, _advance, _finish, _join))
+    begin, advance, finish, join = (
+        solver.compiled(stage, shape, automatic=False) for stage in (_begin, _advance, _finish, _join)
+    )
     results = []
     with _progress_bar(total, progress) as report:
         for first in range(0, count, shape.chunk):

@@ -83,7 +83,13 @@ def describe(
     program, data = capture(objective, shapes, [*item_leaves, *dynamic.values()])
     sharded = any(may_be_sharded(value) for value in data)
     description = Description(
-        program, layout, units, min(limit, units.count), options or Options(), flat_bounds is not None, sharded
+        program,
+        layout,
+        units,
+        min(limit, units.count),
+        options or Options(),
+        flat_bounds is not None,
+        sharded,
     )
     return description, Inputs(arrays, data, flat_bounds)
 

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -14,7 +13,11 @@ T = TypeVar("T")
 @contextmanager
 def solver_arithmetic() -> Iterator[None]:
     """GPUs multiply float32 coarsely by default, which spoils Newton steps. The caller's promotion rules bind only f."""
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
         yield
 
 

@@ -36,8 +36,12 @@ class Spread(NamedTuple):
         """`function(batched, shared)` on each device's part of `batched`."""
         specs = (PartitionSpec(self.axes), PartitionSpec())
         if self.mesh.explicit_axes:
-            batched, shared = (jax.reshard(tree, NamedSharding(self.mesh, spec)) for tree, spec in zip((batched, shared), specs))
-        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(batched, shared)
+            batched, shared = (
+                jax.reshard(tree, NamedSharding(self.mesh, spec)) for tree, spec in zip((batched, shared), specs)
+            )
+        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(
+            batched, shared
+        )
 
 
 def spread_of(batched: Sequence[Any]) -> Spread | None:

@@ -28,7 +28,13 @@ class Plan:
     _findings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return "\n".join([*self._findings, f"Newton solver: {self.newton_solver}", f"Memory: about {self.memory / 1e6:.2g} MB beyond the data"])
+        return "\n".join(
+            [
+                *self._findings,
+                f"Newton solver: {self.newton_solver}",
+                f"Memory: about {self.memory / 1e6:.2g} MB beyond the data",
+            ]
+        )
 
 
 def explain(
@@ -49,7 +55,9 @@ def explain(
     >>> explain(lambda x: jnp.sum((A @ x - 1) ** 2), jnp.zeros(50), 3).restricted
     True
     """
-    description, _ = describe(f, x0, read_count("s", s), args=args, free=free, groups=groups, bounds=bounds, options=options)
+    description, _ = describe(
+        f, x0, read_count("s", s), args=args, free=free, groups=groups, bounds=bounds, options=options
+    )
     solver = solver_for(description)
     solver.check_differentiable()
     structure, settings, units = solver.structure, solver.settings, solver.units

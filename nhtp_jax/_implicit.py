@@ -27,7 +27,9 @@ _SMALL = 2**12  # entries of an array that each member of a batch can afford a c
 _DENSE_SLOTS = 256  # up to here an eigendecomposition is cheap, even where Newton steps use CG
 
 
-def with_derivatives(settings: Settings, structure: Structure, data: list[Any], bounds: Bounds, solution: Solution) -> tuple[Array, Array]:
+def with_derivatives(
+    settings: Settings, structure: Structure, data: list[Any], bounds: Bounds, solution: Solution
+) -> tuple[Array, Array]:
     """The solution's `x` and value, as differentiable functions of the data and the bounds."""
 
     @jax.custom_jvp
@@ -46,7 +48,9 @@ def with_derivatives(settings: Settings, structure: Structure, data: list[Any], 
 def _tangents(settings: Settings, structure: Structure, x: Array, primals: Any, tangents: Any) -> tuple[Array, Array]:
     data, bounds, solution = primals
     sound = solution.status != Status.NONFINITE
-    changes = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
+    changes = {
+        i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
     moving = {i: jnp.asarray(data[i]) for i in changes}
     slots = structure.units.slots(solution.chosen)
     z, movable = take(x, slots), (slots < len(x)) & sound
@@ -76,7 +80,9 @@ def _tangents(settings: Settings, structure: Structure, x: Array, primals: Any, 
     return scatter(change + pinned_change, slots, len(x)), jnp.where(sound, value_change, 0)
 
 
-def _insulated(structure: Structure, data: list[Any], moved: dict[int, Array], chosen: Array, sound: Array) -> Restricted:
+def _insulated(
+    structure: Structure, data: list[Any], moved: dict[int, Array], chosen: Array, sound: Array
+) -> Restricted:
     """f on the support, with no derivative reaching its inputs unless the solution is sound.
 
     Zero times NaN is NaN, so masking the output would not do. A matrix is masked in its gathered
@@ -85,7 +91,9 @@ def _insulated(structure: Structure, data: list[Any], moved: dict[int, Array], c
 
     def insulate(value: Any, wanted: bool = False) -> Any:
         inexact = jnp.issubdtype(value.dtype, jnp.inexact)
-        return jnp.where(sound, value, lax.stop_gradient(value)) if inexact and (wanted or value.size <= _SMALL) else value
+        return (
+            jnp.where(sound, value, lax.stop_gradient(value)) if inexact and (wanted or value.size <= _SMALL) else value
+        )
 
     program = structure.program
     constants = structure.prepare([insulate(moved.get(i, value)) for i, value in enumerate(data)])
@@ -121,5 +129,7 @@ def _least_norm(product: Callable[[Array], Array], rhs: Array, scale: Array, set
     scaled = lambda v: weight * product(weight * v)
     reduction, limit = settings.epsilon**0.8, 4 * settings.cg_limit
     first = conjugate_gradients(scaled, weight * rhs, reduction, limit)
-    squared = lambda _: conjugate_gradients(lambda v: scaled(scaled(v)), scaled(weight * rhs), reduction, limit).solution
+    squared = lambda _: (
+        conjugate_gradients(lambda v: scaled(scaled(v)), scaled(weight * rhs), reduction, limit).solution
+    )
     return weight * when(~(first.error <= reduction**2), squared, first.solution)

@@ -106,7 +106,10 @@ class Lanes:
         eligible = pool.waiting & (costly == (2 * jnp.sum(pool.waiting & costly) > jnp.sum(pool.waiting)))
         lag, chosen = lax.top_k(jnp.where(eligible, -pool.states.iterations.astype(jnp.float32), -jnp.inf), self.lanes)
         busy = lag > -jnp.inf
-        sources, targets = jnp.where(busy, chosen, jnp.max(jnp.where(busy, chosen, 0))), jnp.where(busy, chosen, self.size)
+        sources, targets = (
+            jnp.where(busy, chosen, jnp.max(jnp.where(busy, chosen, 0))),
+            jnp.where(busy, chosen, self.size),
+        )
         own, states = jax.tree.map(lambda a: jnp.take(a, sources, 0, mode="clip"), (self.own, pool.states))
         states = self._each("step", own, states)
         put = lambda whole, part: whole.at[targets].set(part, mode="drop", wrap_negative_indices=False)

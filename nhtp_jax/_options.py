@@ -86,7 +86,14 @@ class Options:
             history: Whether to record `Result.history`.
         """
         return PaperOptions(
-            eta=eta, sigma=sigma, beta=beta, tol=tol, ftol=ftol, max_iter=max_iter, monotone=monotone, history=history
+            eta=eta,
+            sigma=sigma,
+            beta=beta,
+            tol=tol,
+            ftol=ftol,
+            max_iter=max_iter,
+            monotone=monotone,
+            history=history,
         )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ._call import Inputs, describe
-from ._method import select
 from ._control import pick
+from ._method import select
 from ._method.loop import method_for, minimise
 from ._method.state import Solution
 from ._options import Options, PaperOptions, read_count
@@ -19,7 +19,7 @@ from ._problem.units import scatter, take
 from ._result import Result, Status
 from ._solver import Solver, run, solver_for
 
-_SHARED_SEARCHES = 5  # a path spends about the budgets of so many solves
+_SHARED_SEARCHES = 8  # a path spends about the budgets of so many solves
 _LEAST_SHARE = 0.05
 
 
@@ -52,25 +52,48 @@ def path(
         raise TypeError("sizes must be concrete, but is traced. Pass a list or a range.")
     if isinstance(sizes, dict | str) or not isinstance(sizes, Iterable) or getattr(sizes, "ndim", 1) != 1:
         raise TypeError(f"sizes must be a sequence of integers, such as range(1, 11), not {sizes!r}.")
-    counts = [read_count("each of sizes", size) for size in (np.asarray(sizes) if isinstance(sizes, jax.Array) else sizes)]
+    counts = [
+        read_count("each of sizes", size) for size in (np.asarray(sizes) if isinstance(sizes, jax.Array) else sizes)
+    ]
     if not counts:
         raise ValueError("sizes is empty. Pass at least one size.")
     keywords = {"args": args, "free": free, "groups": groups, "bounds": bounds, "options": options}
     return follow_path(f, x0, counts, keywords, places=max(counts), room=len(counts), share=1.0)
 
 
-def follow_path(f: Callable[..., Any], x0: Any, counts: list[int], keywords: dict[str, Any], *, places: int, room: int, share: float) -> Result:
+def follow_path(
+    f: Callable[..., Any],
+    x0: Any,
+    counts: list[int],
+    keywords: dict[str, Any],
+    *,
+    places: int,
+    room: int,
+    share: float,
+    both_ways: bool = True,
+) -> Result:
     """The path, padded to `room` sizes of at most `places`, at a `share` of its effort. Only the padding sets shapes."""
     description, inputs = describe(f, x0, places, **keywords)
     solver = solver_for(description)
     ascending, order = np.unique([min(count, solver.limit) for count in counts], return_inverse=True)
     padded = [np.pad(values, (0, room - len(values)), mode="edge").astype(np.int32) for values in (ascending, order)]
-    shares = share * np.array([1, np.clip(_SHARED_SEARCHES / (2 * len(ascending)), _LEAST_SHARE, 1)], solver.layout.dtype)
-    return run(solver, inputs, lambda inputs: solver.whole(nhtp_path, inputs)(inputs, *padded, np.int32(len(ascending)), shares))
+    shares = share * np.array(
+        [1, np.clip(_SHARED_SEARCHES / (2 * len(ascending)), _LEAST_SHARE, 1)], solver.layout.dtype
+    )
+    return run(
+        solver,
+        inputs,
+        lambda inputs: solver.whole(nhtp_path, inputs)(
+            inputs, *padded, np.array([0 if both_ways else len(ascending), len(ascending)], np.int32), shares
+        ),
+    )
 
 
-def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array, count: Array, shares: Array) -> Result:
-    """`shares` holds the share of a solve's budget for the first visit, which starts cold, and for the others."""
+def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array, turns: Array, shares: Array) -> Result:
+    """`turns` holds the first turn and the number of sizes. `shares` holds the share of a solve's budget for
+    turn 0, which starts cold, and for the others.
+    """
+    first_turn, count = turns
     settings, problem, x0 = solver.settings, solver.problem(inputs), solver.start(inputs)
     least_to_hold_x0 = jnp.sum(ascending < jnp.sum(solver.units.used(x0)))
 
@@ -82,8 +105,12 @@ def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array, co
         neighbour, earlier = at(jnp.clip(jnp.where(rising, index - 1, index + 1), 0, count - 1)), at(index)
         # The smallest size that holds x0 starts from it once, so that no larger size ends above f(x0).
         afresh = (turn == 0) | (turn == count) | (~rising & (index > 0) & (index == least_to_hold_x0))
-        start = jnp.where(afresh | (neighbour.status == Status.NONFINITE), x0, _pruned(solver, neighbour, ascending[index]))
-        found = minimise(method_for(settings, problem, ascending[index], jnp.where(turn == 0, shares[0], shares[1])), start)
+        start = jnp.where(
+            afresh | (neighbour.status == Status.NONFINITE), x0, _pruned(solver, neighbour, ascending[index])
+        )
+        found = minimise(
+            method_for(settings, problem, ascending[index], jnp.where(turn == 0, shares[0], shares[1])), start
+        )
         # Between values that differ by rounding, a converged point wins.
         margin = 4 * settings.epsilon * jnp.abs(found.value)
         better = found.value < earlier.value + jnp.where(earlier.status == Status.CONVERGED, -margin, margin)
@@ -93,7 +120,7 @@ def nhtp_path(solver: Solver, inputs: Inputs, ascending: Array, order: Array, co
     method = method_for(settings, problem)
     shapes = jax.eval_shape(lambda: method.finish(method.init(x0)))
     blank = jax.tree.map(lambda a: jnp.zeros((len(ascending), *a.shape), a.dtype), shapes)
-    kept = lax.fori_loop(jnp.int32(0), 2 * count, visit, blank)
+    kept = lax.fori_loop(first_turn, 2 * count, visit, blank._replace(status=blank.status + np.int32(Status.NONFINITE)))
     # Where a larger size gains nothing, rounding must not make it look worse.
     floor = lax.cummin(jnp.where(jnp.isnan(kept.value), jnp.inf, kept.value))
     kept = kept._replace(value=jnp.where(kept.status == Status.NONFINITE, kept.value, floor))

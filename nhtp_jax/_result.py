@@ -20,9 +20,7 @@ class Status(enum.IntEnum):
 
 MESSAGES = {
     Status.CONVERGED: "Converged: x is stationary on its support.",
-    Status.MAX_ITER: (
-        "The iterations ran out before x was stationary. Raise max_iter, or check that f has a minimum."
-    ),
+    Status.MAX_ITER: ("The iterations ran out before x was stationary. Raise max_iter, or check that f has a minimum."),
     Status.STALLED: (
         "No step made further progress, but the residual is above tol. Check that f is smooth and has a "
         "minimum (a ridge term gives it one), use float64, or raise tol. In paper mode, lower ftol."
@@ -82,7 +80,9 @@ class Result:
 
     def __repr__(self) -> str:
         known = [self.status, self.fun, self.residual]
-        if not all(isinstance(v, np.ndarray | np.generic) or getattr(type(v), "__name__", "") == "ArrayImpl" for v in known):
+        if not all(
+            isinstance(v, np.ndarray | np.generic) or getattr(type(v), "__name__", "") == "ArrayImpl" for v in known
+        ):
             return f"Result(fun={self.fun!r}, status={self.status!r}, ...)"
         if self.status.dtype.kind != "i" or not getattr(self.status, "is_fully_addressable", True):
             return f"Result(shape={self.status.shape})"

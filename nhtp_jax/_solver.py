@@ -40,7 +40,9 @@ class Solver:
         self.settings = Settings(self.structure, options, self.limit)
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
-    def compiled(self, function: Callable[..., Any], *static: Any, automatic: bool = True, quick: bool = False) -> Callable[..., Any]:
+    def compiled(
+        self, function: Callable[..., Any], *static: Any, automatic: bool = True, quick: bool = False
+    ) -> Callable[..., Any]:
         """`function(self, *static, *arrays)` as a jitted function of the arrays."""
         key = (function, static, quick)
         if key not in self._compiled:
@@ -124,8 +126,10 @@ def run(solver: Solver, inputs: Inputs, compute: Callable[[Inputs], Any]) -> Any
         if isinstance(value, jax.Array) or not hasattr(value, "__array__"):
             return value
         array = np.asarray(value)
-        borrowed |= array.size > _COPIED
-        return array if array.size > _COPIED else array.copy()
+        if array.size <= _COPIED or in_trace(inputs):  # a traced result cannot be waited for
+            return array.copy()
+        borrowed = True
+        return array
 
     try:
         result = compute(jax.tree.map(place, inputs))
@@ -133,5 +137,5 @@ def run(solver: Solver, inputs: Inputs, compute: Callable[[Inputs], Any]) -> Any
         solver.check_differentiable()
         raise
     if borrowed:
-        jax.block_until_ready([leaf for leaf in jax.tree.leaves(result) if not isinstance(leaf, jax.core.Tracer)])
+        jax.block_until_ready(result)
     return result

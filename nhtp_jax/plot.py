@@ -60,7 +60,10 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         raise ValueError("result holds several solves. Pick one with jax.tree.map(lambda a: a[i], result).")
     ax, count = _axes(ax), int(result.iterations)
     values, residuals = (np.asarray(series)[:count] for series in (result.history.fun, result.history.residual))
-    for series, label in ((residuals, "residual"), (values - np.nanmin(values, initial=np.inf), "f - least f")):
+    for series, label in (
+        (residuals, "residual"),
+        (values - np.nanmin(values, initial=np.inf), "f - least f"),
+    ):
         ax.plot(np.arange(1, count + 1), np.where(series > 0, series, np.nan), ".-", label=label)
     ax.set(xlabel="iteration", yscale="log")
     ax.locator_params(axis="x", integer=True)

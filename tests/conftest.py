@@ -1,7 +1,10 @@
 import os
+from importlib.metadata import version
 
 # Set before JAX starts. Most of the suite's time is compilation, which these shorten.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax

@@ -17,7 +17,13 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
 if cluster:
-    jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0], cluster_detection_method="deactivate")
+    jax.distributed.initialize(
+        cluster[0],
+        2,
+        int(cluster[1]),
+        coordinator_bind_address=cluster[0],
+        cluster_detection_method="deactivate",
+    )
 mesh = jax.make_mesh((4,), ("rows",), (getattr(AxisType, kind),))
 quick = nhtp.Options(effort=0)
 

@@ -78,7 +78,12 @@ def test_items_with_their_own_matrices_in_paper_mode():
 
 
 def test_structure_describes_one_item():
-    keywords = {"bounds": (0, None), "groups": np.arange(120) // 2, "free": np.arange(120) == 0, "options": QUICK}
+    keywords = {
+        "bounds": (0, None),
+        "groups": np.arange(120) // 2,
+        "free": np.arange(120) == 0,
+        "options": QUICK,
+    }
     close(batched(B[:4], **keywords).x[3], nhtp.solve(squares, np.zeros(120), 5, args=(A, B[3]), **keywords).x)
 
 
@@ -102,7 +107,9 @@ def test_ctrl_c_is_heard():
         batched(noise, options=endless)
 
 
-@pytest.mark.parametrize(("batch", "keywords"), [(None, {}), ((B, B[:2]), {}), (1.0, {}), (B, {"x0_axis": 1}), (B, {"x0_axis": 0})])
+@pytest.mark.parametrize(
+    ("batch", "keywords"), [(None, {}), ((B, B[:2]), {}), (1.0, {}), (B, {"x0_axis": 1}), (B, {"x0_axis": 0})]
+)
 def test_wrong_batches(batch, keywords):
     with pytest.raises(ValueError, match=r"batch|x0_axis"):
         batched(batch, **keywords)

@@ -22,7 +22,10 @@ def test_new_lambdas_over_new_data_compile_once_and_free_it():
         helper = jax.jit(lambda x: A @ x)
         result = nhtp.solve(lambda x: jnp.sum((helper(x) - b) ** 2) + ridge * jnp.sum(x**2), np.zeros(120), 5)
         B = np.asarray(A)[:, np.asarray(result.support)]
-        close(np.asarray(result.x)[np.asarray(result.support)], np.linalg.solve(B.T @ B + ridge * np.eye(5), B.T @ np.asarray(b)))
+        close(
+            np.asarray(result.x)[np.asarray(result.support)],
+            np.linalg.solve(B.T @ B + ridge * np.eye(5), B.T @ np.asarray(b)),
+        )
         return weakref.ref(A)
 
     first = call(0)
@@ -65,7 +68,12 @@ def test_objectives_that_differ_only_in_a_rule(kind):
         return f
 
     root = np.array([3.0])
-    for slope, expected in [(lambda x: x - 1.0, 1), (lambda x: x - 2.0, 2), (lambda x: x - root, 3), (lambda x: x / 2.0 - 2, 4)]:
+    for slope, expected in [
+        (lambda x: x - 1.0, 1),
+        (lambda x: x - 2.0, 2),
+        (lambda x: x - root, 3),
+        (lambda x: x / 2.0 - 2, 4),
+    ]:
         close(nhtp.solve(objective(slope), np.zeros(1), 1).x, [expected])
 
 

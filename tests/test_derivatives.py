@@ -30,7 +30,11 @@ cosh.defvjp(lambda r: (cosh(r), r), lambda r, g: (g * jnp.sinh(r),))
 
 @pytest.mark.parametrize(
     "f",
-    [squares, lambda x, A, b: logistic(x, A, jax.nn.sigmoid(b)), lambda x, A, b: jnp.sum(cosh((A @ hidden(x) - b) / 3))],
+    [
+        squares,
+        lambda x, A, b: logistic(x, A, jax.nn.sigmoid(b)),
+        lambda x, A, b: jnp.sum(cosh((A @ hidden(x) - b) / 3)),
+    ],
     ids=["squares", "logistic", "unrestricted_custom_vjp"],
 )
 def test_forward_reverse_and_second_order(f):
@@ -86,7 +90,15 @@ def test_path_with_groups_a_free_entry_and_sparse_data():
 
     def output(t):
         moved = jax.tree.map(lambda leaf: leaf + t * jnp.cos(leaf) if leaf.dtype == float else leaf, S)
-        result = nhtp.path(squares, np.zeros(20), [1, 3], args=(moved, b), groups=np.arange(20) // 2, free=np.arange(20) == 0, options=QUICK)
+        result = nhtp.path(
+            squares,
+            np.zeros(20),
+            [1, 3],
+            args=(moved, b),
+            groups=np.arange(20) // 2,
+            free=np.arange(20) == 0,
+            options=QUICK,
+        )
         return jnp.sum(result.x**2)
 
     both = jax.jit(lambda t: jnp.stack(jax.value_and_grad(output)(t)))
@@ -98,7 +110,9 @@ def test_large_matrix_free_support():
     x, rows = np.zeros(n), rng.permutation(n)[: n // 2]
     x[rng.permutation(n)[:400]] = rng.uniform(1, 2, 400)
     y = np.fft.fft(x)[rows]
-    total = lambda k: nhtp.solve(lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x)[rows] - k * y) ** 2), jnp.zeros(n), 400, options=QUICK).x.sum()
+    total = lambda k: nhtp.solve(
+        lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x)[rows] - k * y) ** 2), jnp.zeros(n), 400, options=QUICK
+    ).x.sum()
     close(jax.grad(total)(1.0), x.sum())
 
 

@@ -17,7 +17,9 @@ import nhtp_jax as nhtp
 
 def run_together(*commands):
     script = Path(__file__).with_name("on_devices.py")
-    processes = [subprocess.Popen([sys.executable, script, *words], stderr=subprocess.PIPE, text=True) for words in commands]
+    processes = [
+        subprocess.Popen([sys.executable, script, *words], stderr=subprocess.PIPE, text=True) for words in commands
+    ]
     try:
         for process in processes:
             errors = process.communicate(timeout=400)[1]

@@ -32,7 +32,11 @@ def test_conventions(estimator, check):
     ("ours", "theirs", "target"),
     [
         (SparseRegressor(3, alpha=0.1), Ridge(6.0), y),
-        (SparseRegressor(3, alpha=0.1, loss="poisson"), PoissonRegressor(alpha=0.1, tol=1e-10), np.round(np.exp(y / 3))),
+        (
+            SparseRegressor(3, alpha=0.1, loss="poisson"),
+            PoissonRegressor(alpha=0.1, tol=1e-10),
+            np.round(np.exp(y / 3)),
+        ),
         (SparseRegressor(3, alpha=0.1, loss="gamma"), GammaRegressor(alpha=0.1, tol=1e-10), np.exp(y / 3)),
         (SparseClassifier(3, alpha=0.1), LogisticRegression(C=1 / 6, tol=1e-10), y > 4),
         (SparseClassifier(3, alpha=0.1), LogisticRegression(C=1 / 6, tol=1e-10), np.digitize(y, [3, 5])),
@@ -85,14 +89,18 @@ def test_sparse_input_gives_the_dense_answer():
 
 
 def test_positive_groups_and_several_outputs():
-    model = SparseRegressor(2, positive=True, groups=np.arange(14) // 2).fit(X, np.c_[X[:, 0] - X[:, 9], X[:, 1] + X[:, 4]])
+    model = SparseRegressor(2, positive=True, groups=np.arange(14) // 2).fit(
+        X, np.c_[X[:, 0] - X[:, 9], X[:, 1] + X[:, 4]]
+    )
     assert model.get_support(indices=True).tolist() == [0, 1, 4, 5] and (model.coef_ >= 0).all()
 
 
 def test_huber_ignores_outliers_in_any_units():
     spoiled = y + 300 * (np.arange(60) % 12 == 0)
     for unit in (1e-4, 1e4):
-        np.testing.assert_allclose(SparseRegressor(3, loss="huber").fit(X, unit * spoiled).coef_ / unit, truth, atol=0.15)
+        np.testing.assert_allclose(
+            SparseRegressor(3, loss="huber").fit(X, unit * spoiled).coef_ / unit, truth, atol=0.15
+        )
 
 
 def test_a_loss_function():
@@ -112,14 +120,18 @@ def test_a_fit_without_a_minimum_warns():
         SparseRegressor(1, loss=lambda prediction, y: y - prediction).fit(X, y)
 
 
-@pytest.mark.parametrize("wrong", [{"sparsity": -1}, {"loss": "l1"}, {"alpha": -1}, {"groups": [1]}, {"always_select": ["a"]}])
+@pytest.mark.parametrize(
+    "wrong", [{"sparsity": -1}, {"loss": "l1"}, {"alpha": -1}, {"groups": [1]}, {"always_select": ["a"]}]
+)
 def test_wrong_parameters(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         SparseRegressor(**wrong).fit(X, y)
 
 
 def test_grid_search_in_parallel():
-    assert GridSearchCV(SparseRegressor(), {"sparsity": [1, 3]}, cv=2, n_jobs=2).fit(X, y).best_params_ == {"sparsity": 3}
+    assert GridSearchCV(SparseRegressor(), {"sparsity": [1, 3]}, cv=2, n_jobs=2).fit(X, y).best_params_ == {
+        "sparsity": 3
+    }
 
 
 def test_plots_draw_what_they_are_given():

@@ -30,7 +30,10 @@ def bowl(x):
         ({"f": lambda x: 1j * x.sum()}, "^f must return a real"),
         ({"f": lambda x: (x.sum(), x)}, "^f must return a real"),
         ({"f": None}, "^f must be"),
-        ({"f": lambda x: jax.lax.while_loop(lambda v: v < 9, lambda v: 2 * v + 1, x[0])}, "twice differentiable"),
+        (
+            {"f": lambda x: jax.lax.while_loop(lambda v: v < 9, lambda v: 2 * v + 1, x[0])},
+            "twice differentiable",
+        ),
         ({"x0": np.zeros(0)}, "^x0 is empty"),
         ({"x0": {"w": np.zeros(3), "steps": 4}}, "steps.*Partition"),
         ({"args": [1.0]}, "^args"),

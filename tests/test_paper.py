@@ -1,5 +1,7 @@
 """Paper mode, the paper's problems, and the command line."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,14 +30,18 @@ def test_first_step_is_the_papers():
     close(result.x[T], np.linalg.lstsq(A[:, T], b)[0])
 
 
-@pytest.mark.parametrize("options", [Options.paper(history=True, tol=1e-13, ftol=0), Options(history=True, effort=0)], ids=["paper", "default"])
+@pytest.mark.parametrize(
+    "options",
+    [Options.paper(history=True, tol=1e-13, ftol=0), Options(history=True, effort=0)],
+    ids=["paper", "default"],
+)
 def test_quadratic_convergence(options):
     A, b, _ = planted(m=400, n=60, s=4)
     y = (b + np.random.default_rng(0).logistic(size=400) > 0).astype(float)
     result = nhtp.solve(logistic, np.zeros(60), 4, args=(A, y, 1e-4), options=options)
     errors = np.asarray(result.history.residual[: result.iterations])
     assert result.converged and np.isnan(result.history.fun[result.iterations :]).all()
-    tail = [(a, b) for a, b in zip(errors, errors[1:]) if 1e-8 < a < 1e-2]
+    tail = [(a, b) for a, b in pairwise(errors) if 1e-8 < a < 1e-2]
     assert tail and all(b < 100 * a**2 for a, b in tail)
 
 

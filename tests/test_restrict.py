@@ -39,7 +39,12 @@ PRODUCTS = {
     "sparse": lambda x: S @ x,
     "sparse_right": lambda x: x @ S.T,
 }
-OTHERS = [lambda x: A @ (x + 1), lambda x: A @ jnp.tanh(x), lambda x: jnp.cumsum(x), lambda x: jnp.fft.fft(x).real]
+OTHERS = [
+    lambda x: A @ (x + 1),
+    lambda x: A @ jnp.tanh(x),
+    lambda x: jnp.cumsum(x),
+    lambda x: jnp.fft.fft(x).real,
+]
 LOSSES = [
     lambda y: jnp.sum((y - 1) ** 2),
     lambda y: optax.sigmoid_binary_cross_entropy(y, 0.3).mean(),
@@ -47,11 +52,18 @@ LOSSES = [
     lambda y: jax.nn.logsumexp(y),
     lambda y: (jnp.linalg.norm(y - 2) / 3) ** 2,
 ]
-PENALTIES = [lambda x: 0.0, lambda x: 0.3 * x @ x, lambda x: jnp.sum(d * x**4) + d @ x, lambda x: jnp.sum(jnp.diff(x) ** 2)]
+PENALTIES = [
+    lambda x: 0.0,
+    lambda x: 0.3 * x @ x,
+    lambda x: jnp.sum(d * x**4) + d @ x,
+    lambda x: jnp.sum(jnp.diff(x) ** 2),
+]
 
 
 def prepared(f, x0, s, **keywords):
-    description, inputs = describe(f, x0, s, **{"args": (), "free": None, "groups": None, "bounds": None, "options": None, **keywords})
+    description, inputs = describe(
+        f, x0, s, **{"args": (), "free": None, "groups": None, "bounds": None, "options": None, **keywords}
+    )
     return solver_for(description), inputs
 
 
@@ -71,7 +83,10 @@ def test_explain_says_why_not(index, words):
 def test_random_objectives_agree_with_their_restriction(seed):
     rng = np.random.default_rng(seed)
     draw = lambda options: options[rng.integers(len(options))]
-    terms = [(list(PRODUCTS.values())[seed % len(PRODUCTS)], draw(LOSSES)), (draw([*PRODUCTS.values(), *OTHERS]), draw(LOSSES))]
+    terms = [
+        (list(PRODUCTS.values())[seed % len(PRODUCTS)], draw(LOSSES)),
+        (draw([*PRODUCTS.values(), *OTHERS]), draw(LOSSES)),
+    ]
     penalty = draw(PENALTIES)
     f = lambda x: sum(loss(product(x)) for product, loss in terms) + penalty(x)
     support, z = rng.permutation(12)[:4].astype(np.int32), rng.standard_normal(4) / 2
@@ -84,7 +99,12 @@ def test_random_objectives_agree_with_their_restriction(seed):
         problem = solver.problem(inputs)
         local, padded = problem.restrict(jnp.r_[support, np.int32(12)]), jnp.r_[z, 7.0]  # one dead slot
         hessian = jax.hessian(f)(x)
-        ours = local.value(padded), problem.gradient(local, padded), local.hessian(padded)[:4, :4], problem.hessian_rows(local, padded, 4)
+        ours = (
+            local.value(padded),
+            problem.gradient(local, padded),
+            local.hessian(padded)[:4, :4],
+            problem.hessian_rows(local, padded, 4),
+        )
         return ours, (f(x), jax.grad(f)(x), hessian[support][:, support], hessian[support])
 
     for ours, plain in zip(*both()):
@@ -110,7 +130,11 @@ def test_the_diagonal_is_the_hessians(f):
     @jax.jit
     def measured():
         problem = solver.problem(inputs)
-        return CurvaturePlan(solver.settings.cost).measure(problem, problem.restrict(jnp.arange(2, dtype=np.int32)), x[:2]).diagonal
+        return (
+            CurvaturePlan(solver.settings.cost)
+            .measure(problem, problem.restrict(jnp.arange(2, dtype=np.int32)), x[:2])
+            .diagonal
+        )
 
     close(measured(), np.diag(jax.jit(jax.hessian(f))(x)))
 

@@ -14,7 +14,9 @@ import nhtp_jax as nhtp
 from nhtp_jax import Options, problems
 
 
-@pytest.mark.parametrize(("n", "s", "f"), [(14, 5, squares), (40, 3, squares), (14, 5, lambda x, A, b: squares(hidden(x), A, b))])
+@pytest.mark.parametrize(
+    ("n", "s", "f"), [(14, 5, squares), (40, 3, squares), (14, 5, lambda x, A, b: squares(hidden(x), A, b))]
+)
 def test_correlated_regressions_reach_the_brute_force_optimum(n, s, f):
     for seed in range(6):
         A, b = correlated(seed, 30, n)
@@ -25,7 +27,9 @@ def test_correlated_regressions_reach_the_brute_force_optimum(n, s, f):
 def test_logistic_regressions_reach_the_brute_force_optimum():
     def fitted(B, y):
         def f(z):
-            return np.mean(np.logaddexp(B @ z, 0) - y * (B @ z)) + 0.01 * z @ z, (expit(B @ z) - y) @ B / len(y) + 0.02 * z
+            return np.mean(np.logaddexp(B @ z, 0) - y * (B @ z)) + 0.01 * z @ z, (expit(B @ z) - y) @ B / len(
+                y
+            ) + 0.02 * z
 
         return minimize(f, np.zeros(3), jac=True).fun
 
@@ -49,7 +53,9 @@ def test_more_effort_never_hurts(f):
     values = []
     for seed in range(4):
         A, b = correlated(seed, 40, 200)
-        values.append([nhtp.solve(f, np.zeros(200), 10, args=(A, b), options=Options(effort=e)).fun for e in (0, 0.05, 1)])
+        values.append(
+            [nhtp.solve(f, np.zeros(200), 10, args=(A, b), options=Options(effort=e)).fun for e in (0, 0.05, 1)]
+        )
     assert (np.diff(values, axis=1) <= 1e-12).all() and (np.diff(values, axis=1) < -1e-4).any()
 
 
@@ -60,7 +66,9 @@ def test_step_signal_matches_dynamic_programming():
         jumps = np.zeros(n)
         jumps[rng.permutation(n)[:s]] = rng.uniform(2, 10, s) * rng.choice([-1, 1], s)
         y = np.cumsum(jumps) + 0.5 * rng.standard_normal(n)
-        segment = np.array([[np.var(y[i:j]) * (j - i) if j > i else np.inf for j in range(n + 1)] for i in range(n + 1)])
+        segment = np.array(
+            [[np.var(y[i:j]) * (j - i) if j > i else np.inf for j in range(n + 1)] for i in range(n + 1)]
+        )
         best = np.r_[0, np.cumsum(y**2)]
         for _ in range(s):
             best = np.minimum(best, (best[:, None] + segment).min(axis=0))

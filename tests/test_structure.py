@@ -47,7 +47,13 @@ def test_intercept_on_uncentred_columns(dtype):
 def test_unequal_groups(dtype):
     result = nearest([3, 0, 2, 2, 2], 1, groups=[7, 7, 1, 1, 1])
     close(result.x, [0, 0, 2, 2, 2], dtype)
-    assert nearest([9, 0, 2, 2, 2], 1, groups=[7, 7, 1, 1, 1]).support.tolist() == [True, True, False, False, False]
+    assert nearest([9, 0, 2, 2, 2], 1, groups=[7, 7, 1, 1, 1]).support.tolist() == [
+        True,
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("n", [60, 600])
@@ -55,7 +61,10 @@ def test_mixing_columns_within_groups_changes_nothing(n):
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((40, n)), rng.standard_normal(40)
     mixing = scipy.linalg.block_diag(*(1 + 0.1 * rng.standard_normal((n // 3, 3, 3))))
-    plain, mixed = (nhtp.solve(squares, np.zeros(n), 3, args=(M, b), groups=np.arange(n) // 3, options=nhtp.Options(effort=0)) for M in (A, A @ mixing))
+    plain, mixed = (
+        nhtp.solve(squares, np.zeros(n), 3, args=(M, b), groups=np.arange(n) // 3, options=nhtp.Options(effort=0))
+        for M in (A, A @ mixing)
+    )
     close(mixing @ mixed.x, plain.x)
 
 
@@ -80,7 +89,11 @@ def test_complex_recovery(dtype):
 
 def test_leaves_keep_their_dtypes():
     x0 = {"a": np.zeros(2, np.float32), "b": np.zeros(2, complex), "c": None}
-    result = nhtp.solve(lambda p: jnp.sum((p["a"] - jnp.array([1, 4])) ** 2) + jnp.sum(jnp.abs(p["b"] - jnp.array([3j, 1])) ** 2), x0, 2)
+    result = nhtp.solve(
+        lambda p: jnp.sum((p["a"] - jnp.array([1, 4])) ** 2) + jnp.sum(jnp.abs(p["b"] - jnp.array([3j, 1])) ** 2),
+        x0,
+        2,
+    )
     assert result.converged and (result.x["a"].dtype, result.x["b"].dtype) == (np.float32, complex)
     close(np.r_[result.x["a"], result.x["b"]], [0, 4, 3j, 0], np.float32)
 
@@ -125,6 +138,14 @@ def test_sparse_matrix_products():
         nhtp.sparse_matrix(M.toarray())
 
 
+def test_boolean_sparse_data():
+    A, _, x = planted()
+    close(
+        nhtp.solve(squares, np.zeros(120), 5, args=(nhtp.sparse_matrix(scipy.sparse.csr_array(A > 1)), (A > 1) @ x)).x,
+        x,
+    )
+
+
 def test_bcoo_used_directly():
     A, b, x = planted()
     close(nhtp.solve(squares, np.zeros(120), 5, args=(BCOO.fromdense(A), b)).x, x)
@@ -143,7 +164,10 @@ def test_matrix_free_needs_linear_memory():
 def test_path_is_not_nested():
     u, v, e = np.eye(3)
     call = {"args": (np.c_[u, v, u + v + 0.1 * e], u + v)}
-    assert nhtp.path(squares, np.zeros(3), [1, 2], **call).support.tolist() == [[False, False, True], [True, True, False]]
+    assert nhtp.path(squares, np.zeros(3), [1, 2], **call).support.tolist() == [
+        [False, False, True],
+        [True, True, False],
+    ]
     assert nhtp.solve(squares, np.zeros(3), 2, **call).support.tolist() == [True, True, False]
 
 

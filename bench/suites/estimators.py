@@ -20,9 +20,17 @@ def _model(name: str, classifies: bool, sparsity: int | None = None) -> Any:
     if name == "abess":
         import abess
 
-        return (abess.LogisticRegression if classifies else abess.LinearRegression)(support_size=sparsity and [sparsity])
+        return (abess.LogisticRegression if classifies else abess.LinearRegression)(
+            support_size=sparsity and [sparsity]
+        )
     if name == "L1":
-        l1 = LogisticRegressionCV(Cs=np.logspace(-2, 2, 7), l1_ratios=(1,), solver="liblinear", scoring="neg_log_loss", random_state=0)
+        l1 = LogisticRegressionCV(
+            Cs=np.logspace(-2, 2, 7),
+            l1_ratios=(1,),
+            solver="liblinear",
+            scoring="neg_log_loss",
+            random_state=0,
+        )
         return l1 if classifies else LassoCV(alphas=30, eps=1e-2, random_state=0)
     model = SparseClassifier if classifies else SparseRegressor
     return model() if sparsity is None else model(sparsity, alpha=0.0)
@@ -37,9 +45,14 @@ def _held_out(config: Config, method: str, name: str) -> tuple[float, float, flo
     warnings.simplefilter("ignore")
     (X, y, _), classifies, runs = data.load(config, name), name in data.CLASSIFICATIONS, []
     for seed in range(config.by_mode(1, 1, 3)):
-        folds = list((StratifiedKFold if classifies else KFold)(config.by_mode(2, 3, 3), shuffle=True, random_state=seed).split(X, y))
+        folds = list(
+            (StratifiedKFold if classifies else KFold)(config.by_mode(2, 3, 3), shuffle=True, random_state=seed).split(
+                X, y
+            )
+        )
         for train, test in folds:
-            Z = StandardScaler().fit(X[train]).transform(X) if method == "L1" else X
+            Z = X[:, np.ptp(X[train], axis=0) > 0]  # abess refuses a constant column
+            Z = StandardScaler().fit(Z[train]).transform(Z) if method == "L1" else Z
             model, seconds = timed(lambda Z=Z, train=train: _model(method, classifies).fit(Z[train], y[train]))
             z = _predictor(model, Z[test])
             error = data.logistic_loss(z, y[test]) if classifies else np.mean((z - y[test]) ** 2)
@@ -53,11 +66,19 @@ def _real(config: Config) -> tuple[list[Row], Row]:
         found = {method: isolated(config, _held_out, method, name) for method in methods}
         classifies = name in data.CLASSIFICATIONS
         ratios.append([found["ours"][k] / found["abess"][k] for k in (0, int(classifies))])
-        cells = {m: f"{e:.4g}{f', {wrong:.1%} wrong' if classifies else ''} ({size:.0f})" for m, (e, wrong, size, _) in found.items()}
+        cells = {
+            m: f"{e:.4g}{f', {wrong:.1%} wrong' if classifies else ''} ({size:.0f})"
+            for m, (e, wrong, size, _) in found.items()
+        }
         rows.append({"data": name, **cells, "our fit, s": found["ours"][3]})
     by_loss, by_mistakes = np.exp(np.mean(np.log(ratios), axis=0))
     measured = f"{by_loss:.2f} by log loss, {by_mistakes:.2f} by misclassification"
-    return rows, target(f'"auto" on {len(rows)} real data sets', "0.9 of abess's error", measured, max(by_loss, by_mistakes) <= 0.9)
+    return rows, target(
+        f'"auto" on {len(rows)} real data sets',
+        "0.9 of abess's error",
+        measured,
+        max(by_loss, by_mistakes) <= 0.9,
+    )
 
 
 def _support(config: Config) -> Row:
@@ -71,7 +92,12 @@ def _support(config: Config) -> Row:
         model, seconds = timed(lambda X=X, y=X @ w + rng.standard_normal(m): SparseRegressor().fit(X, y))  # noqa: B008
         runs.append((np.array_equal(model.get_support(), w != 0), seconds))
     found = sum(run[0] for run in runs)
-    return target('"auto", 500 x 5000, 10 true features', "the true support in 9 of 10", f"{found} of {len(runs)}, {np.median(runs, axis=0)[1]:.0f} s each", found >= 0.9 * len(runs))
+    return target(
+        '"auto", 500 x 5000, 10 true features',
+        "the true support in 9 of 10",
+        f"{found} of {len(runs)}, {np.median(runs, axis=0)[1]:.0f} s each",
+        found >= 0.9 * len(runs),
+    )
 
 
 def _large_fit(config: Config, method: str, classifies: bool) -> tuple[float, float]:
@@ -94,13 +120,20 @@ def _fixed(config: Config) -> Row:
     import nhtp_jax as nhtp
 
     ratios = []
-    for row in progress([r for r in data.references(config) if r["loss"] == "squares"][:: config.by_mode(99, 12, 1)], "fixed"):
+    for row in progress(
+        [r for r in data.references(config) if r["loss"] == "squares"][:: config.by_mode(99, 12, 1)], "fixed"
+    ):
         (X, y, _), args = data.load(config, row["data"]), data.reference_problem(config, row["data"])
         fitted = np.sum((SparseRegressor(row["s"], alpha=0.0).fit(X, y).predict(X) - y) ** 2)
         ratios.append(fitted / float(2 * nhtp.solve(data.squares, np.zeros(X.shape[1]), row["s"], args=args).fun))
         jax.clear_caches()
     same = sum(ratio <= 1 + 1e-8 for ratio in ratios)
-    return target("Fixed sparsity on the reference regressions", "what solve reaches", f"on {same} of {len(ratios)}, at most {max(ratios):.3f} of it", same == len(ratios))
+    return target(
+        "Fixed sparsity on the reference regressions",
+        "what solve reaches",
+        f"on {same} of {len(ratios)}, at most {max(ratios):.3f} of it",
+        same == len(ratios),
+    )
 
 
 def run(config: Config) -> Iterator[Table]:
@@ -110,7 +143,14 @@ def run(config: Config) -> Iterator[Table]:
             ours, theirs = (isolated(config, _large_fit, method, classifies) for method in ("ours", "abess"))
             measured = "loss {:.4f} in {:.2f} s; abess {:.4f} in {:.2f} s".format(*ours, *theirs)
             met = ours[0] <= theirs[0] * (1 + 1e-9) and 3 * ours[1] <= theirs[1]
-            rows.append(target(f"{'Logistic' if classifies else 'Linear'}, 5000 x 10000, sparsity 100", "abess's loss, 3 times faster", measured, met))
+            rows.append(
+                target(
+                    f"{'Logistic' if classifies else 'Linear'}, 5000 x 10000, sparsity 100",
+                    "abess's loss, 3 times faster",
+                    measured,
+                    met,
+                )
+            )
     else:
         rows.append(skipped("Comparisons with abess", "it is not installed"))
     if config.data is None:

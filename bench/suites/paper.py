@@ -44,10 +44,14 @@ _PUBLISHED = {
 
 def _methods(is_logistic: bool, with_baselines: bool = True) -> dict[str, Callable[..., Any]]:
     f = data.logistic if is_logistic else data.squares
-    ours = lambda options: lambda A, b, s: nhtp.solve(f, np.zeros(A.shape[1], b.dtype), s, args=(A, b), options=options).x
+    ours = lambda options: (
+        lambda A, b, s: nhtp.solve(f, np.zeros(A.shape[1], b.dtype), s, args=(A, b), options=options).x
+    )
     theirs = lambda method: lambda A, b, s: method(np.asarray(A), np.asarray(b, float), s)
     others = (baselines.LOGISTIC if is_logistic else baselines.SENSING) if with_baselines else {}
-    return {name: ours(options) for name, options in _OURS.items()} | {name: theirs(method) for name, method in others.items()}
+    return {name: ours(options) for name, options in _OURS.items()} | {
+        name: theirs(method) for name, method in others.items()
+    }
 
 
 def _sweep(config: Config, kind: str, axis: str) -> Table:
@@ -57,13 +61,23 @@ def _sweep(config: Config, kind: str, axis: str) -> Table:
     if axis == "s":
         points = [(s, 52 if is_logistic else 64, s) for s in (range(10, 31, 10) if is_logistic else range(10, 35, 4))]
     else:
-        points = [(r, math.ceil(256 * r), 13) for r in ((0.1, 0.3, 0.5, 0.7) if is_logistic else (0.1, 0.14, 0.18, 0.22, 0.26))]
+        points = [
+            (r, math.ceil(256 * r), 13)
+            for r in ((0.1, 0.3, 0.5, 0.7) if is_logistic else (0.1, 0.14, 0.18, 0.22, 0.26))
+        ]
     rows = []
     for point, m, s in progress(points[config.by_mode(slice(1), slice(1, 2), slice(None))], f"{kind} by {axis}"):
         drawn = [(_LOGISTIC | _SENSING)[kind](jax.random.key(seed), m, 256, s) for seed in range(trials)]
-        score = (lambda p, x: data.logistic_loss(p.A @ x, p.b)) if is_logistic else (lambda p, x: relative_error(x, p.x_true) < 0.01)
+        score = (
+            (lambda p, x: data.logistic_loss(p.A @ x, p.b))
+            if is_logistic
+            else (lambda p, x: relative_error(x, p.x_true) < 0.01)
+        )
         with threadpool_limits(1):
-            means = {name: float(np.mean([score(p, method(*p.args, s)) for p in drawn])) for name, method in _methods(is_logistic).items()}
+            means = {
+                name: float(np.mean([score(p, method(*p.args, s)) for p in drawn]))
+                for name, method in _methods(is_logistic).items()
+            }
         rows.append({axis: point, **means})
     title = f"{'Mean loss' if is_logistic else 'Success rate'}, {kind}, by {axis}"
     return Table(f"sweep_{kind}_{axis[0]}", title, rows, f"{trials} trials; the paper has 500.")
@@ -74,12 +88,19 @@ def _large(config: Config, kinds: Any) -> Iterator[Row]:
     for kind, n, s in progress(cases[: config.by_mode(1, 1, 99)], "large"):
         is_logistic = kind in _LOGISTIC
         p = (_LOGISTIC | _SENSING)[kind](jax.random.key(0), *config.size(n // (5 if is_logistic else 4), n, s))
-        row = {"problem": kind, "n": n, "s": s, "published": "{:.3g}, {:.2f} s".format(*_PUBLISHED[kind, n, s])}
+        row = {
+            "problem": kind,
+            "n": n,
+            "s": s,
+            "published": "{:.3g}, {:.2f} s".format(*_PUBLISHED[kind, n, s]),
+        }
         for name, method in _methods(is_logistic, n == 5000 or (n, s) == (10000, 100)).items():
             if name in _OURS:
                 jax.block_until_ready(method(*p.args, p.s))
             x, seconds = timed(lambda method=method, p=p: method(*p.args, p.s))
-            row[name] = f"{data.logistic_loss(p.A @ x, p.b) if is_logistic else np.linalg.norm(x - p.x_true):.3g}, {seconds:.2f} s"
+            row[name] = (
+                f"{data.logistic_loss(p.A @ x, p.b) if is_logistic else np.linalg.norm(x - p.x_true):.3g}, {seconds:.2f} s"
+            )
         yield row
         jax.clear_caches()
 
@@ -88,7 +109,13 @@ def _real_rows(name: str, X: Any, y: np.ndarray, training: int, sizes: Any) -> I
     is_sparse = scipy.sparse.issparse(X)
     A, labels = (nhtp.sparse_matrix if is_sparse else jnp.asarray)(X[:training]), jnp.asarray(y[:training])
     for s in sizes:
-        row = {"data": name, "s": s, "fast path": "yes" if nhtp.explain(data.logistic, np.zeros(X.shape[1]), s, args=(A, labels)).restricted else "no"}
+        row = {
+            "data": name,
+            "s": s,
+            "fast path": "yes"
+            if nhtp.explain(data.logistic, np.zeros(X.shape[1]), s, args=(A, labels)).restricted
+            else "no",
+        }
         for method_name, method in _methods(True, not is_sparse).items():
             z = X @ np.asarray(method(A, labels, s))
             test = f" / {data.logistic_loss(z[training:], y[training:]):.2g}" if training < len(y) else ""
@@ -102,7 +129,9 @@ def _real(config: Config) -> Iterator[Row]:
     else:
         for name in progress(("colon", "leukemia", "duke", "arcene")[: config.by_mode(1, 4, 4)], "real"):
             X, y, training = data.load(config, name, with_test=True)
-            yield from _real_rows(name, data.standardised(X, training), y, training, (10, 30)[: config.by_mode(1, 1, 2)])
+            yield from _real_rows(
+                name, data.standardised(X, training), y, training, (10, 30)[: config.by_mode(1, 1, 2)]
+            )
     for files in config.libsvm:
         from sklearn.datasets import load_svmlight_files
         from sklearn.preprocessing import MaxAbsScaler
@@ -120,5 +149,10 @@ def run(config: Config) -> Iterator[Table]:
         jax.clear_caches()
     note = "One trial; the paper has 50. Published times are from the authors' machine. Baselines run at the smallest sizes only."
     yield Table("paper_sensing", "Error and time, partial DCT", list(_large(config, _SENSING)), note)
-    yield Table("paper_logistic", "Logistic loss and time", list(_large(config, _LOGISTIC)), f"{note} The paper goes on to n = 40000.")
+    yield Table(
+        "paper_logistic",
+        "Logistic loss and time",
+        list(_large(config, _LOGISTIC)),
+        f"{note} The paper goes on to n = 40000.",
+    )
     yield Table("paper_real", "Logistic loss on real data", list(_real(config)), "Training loss / test loss.")

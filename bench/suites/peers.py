@@ -19,7 +19,13 @@ _PROBLEMS = {
     "correlated": problems.correlated_logistic,
     "independent": problems.independent_logistic,
 }
-_MODULES = {"nhtp_jax": "nhtp_jax", "scikit-learn OMP": "sklearn", "abess": "abess", "skscope": "skscope", "PyLops OMP": "pylops"}
+_MODULES = {
+    "nhtp_jax": "nhtp_jax",
+    "scikit-learn OMP": "sklearn",
+    "abess": "abess",
+    "skscope": "skscope",
+    "PyLops OMP": "pylops",
+}
 _SLOW = 10  # seconds of a first call, beyond which it stands for a warm one too
 
 
@@ -40,7 +46,9 @@ def _solver(name: str, p: problems.Problem, is_logistic: bool) -> Callable[[], A
     if name == "skscope":
         from skscope import ScopeSolver
 
-        return lambda: ScopeSolver(n, p.s).solve(lambda x, args: p.f(x, *args), data=(jnp.asarray(A), jnp.asarray(b)), jit=True)
+        return lambda: ScopeSolver(n, p.s).solve(
+            lambda x, args: p.f(x, *args), data=(jnp.asarray(A), jnp.asarray(b)), jit=True
+        )
     import pylops
     from pylops.optimization.sparsity import omp
 
@@ -49,24 +57,47 @@ def _solver(name: str, p: problems.Problem, is_logistic: bool) -> Callable[[], A
 
 def measure(config: Config, name: str, problem: str, shape: tuple[int, ...], seed: int) -> tuple[float, float, float]:
     """The error or the logistic loss, the warm time and the first time."""
-    p, is_logistic = _PROBLEMS[problem](jax.random.key(seed), *shape), problem in ("correlated", "independent")
+    p, is_logistic = (
+        _PROBLEMS[problem](jax.random.key(seed), *shape),
+        problem in ("correlated", "independent"),
+    )
     call = _solver(name, p, is_logistic)
     x, first = timed(call)
     seconds = first if first > _SLOW else np.median([timed(call)[1] for _ in range(1 if first > 3 else 3)])
     x = np.asarray(x)
-    return data.logistic_loss(np.asarray(p.A) @ x, p.b) if is_logistic else float(np.linalg.norm(x - np.asarray(p.x_true))), float(seconds), first
+    return (
+        data.logistic_loss(np.asarray(p.A) @ x, p.b)
+        if is_logistic
+        else float(np.linalg.norm(x - np.asarray(p.x_true))),
+        float(seconds),
+        first,
+    )
 
 
 def run(config: Config) -> Iterator[Table]:
-    cases = [("Gaussian", (64, 256, 10)), ("partial DCT", (2500, 10000, 100)), ("partial DCT", (2500, 10000, 500))]
+    cases = [
+        ("Gaussian", (64, 256, 10)),
+        ("partial DCT", (2500, 10000, 100)),
+        ("partial DCT", (2500, 10000, 500)),
+    ]
     cases += [("correlated", (2000, 10000, 100)), ("independent", (2000, 10000, 100))]
     rows = []
-    for (problem, shape), name in progress([(case, name) for case in cases[: config.by_mode(1, 2, 5)] for name in _MODULES], "peers"):
+    for (problem, shape), name in progress(
+        [(case, name) for case in cases[: config.by_mode(1, 2, 5)] for name in _MODULES], "peers"
+    ):
         if "OMP" in name and problem in ("correlated", "independent"):
             continue
         row = {"problem": "{}, {} x {}, s = {}".format(problem, *shape), "solver": name}
         if installed(_MODULES[name]):
-            rows.append(row | dict(zip(("error or loss", "warm s", "first s"), isolated(config, measure, name, problem, shape, 0))))
+            rows.append(
+                row
+                | dict(
+                    zip(
+                        ("error or loss", "warm s", "first s"),
+                        isolated(config, measure, name, problem, shape, 0),
+                    )
+                )
+            )
         else:
             rows.append(row | {"error or loss": "skipped: not installed"})
     note = f"Seed 0. The error is the distance from the true signal. A call of over {_SLOW} s is timed once."

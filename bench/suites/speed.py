@@ -15,7 +15,19 @@ import nhtp_jax as nhtp
 from nhtp_jax import problems
 
 from ..data import logistic_loss, squares
-from ..harness import Config, Row, Table, added_memory, isolated, pass_time, progress, relative_error, target, timed, warm
+from ..harness import (
+    Config,
+    Row,
+    Table,
+    added_memory,
+    isolated,
+    pass_time,
+    progress,
+    relative_error,
+    target,
+    timed,
+    warm,
+)
 
 
 def _closure(p: problems.Problem, x0: Any, **keywords: Any) -> nhtp.Result:
@@ -50,10 +62,18 @@ def _targets(config: Config) -> Iterator[Row]:
     seeds = config.by_mode(1, 2, 5)
     cases = [(10000, 100, 9), (10000, 500, 20), (25000, 1250, 20)]
     for n, s, limit in progress(cases[: config.by_mode(1, 2, 3)], "sensing"):
-        for name, draw, room in [("Partial DCT", problems.partial_dct, 1), ("Gaussian", problems.gaussian, 1.2)]:
+        for name, draw, room in [
+            ("Partial DCT", problems.partial_dct, 1),
+            ("Gaussian", problems.gaussian, 1.2),
+        ]:
             seconds, passes, error = _sensing(config, draw, n, s, min(seeds, 3) if n > 10000 else seeds)
             measured = f"{passes:.1f} passes, {seconds:.3f} s, error {error:.0e}"
-            yield target(f"{name}, n = {n}, s = {s}", f"{limit * room:g} passes, error under 1e-12", measured, passes <= limit * room and error < 1e-12)
+            yield target(
+                f"{name}, n = {n}, s = {s}",
+                f"{limit * room:g} passes, error under 1e-12",
+                measured,
+                passes <= limit * room and error < 1e-12,
+            )
 
     runs = []
     for seed in range(seeds):
@@ -62,15 +82,30 @@ def _targets(config: Config) -> Iterator[Row]:
         result, seconds = warm(lambda p=p: nhtp.solve(p.f, p.x0, p.s, args=p.args, options=nhtp.Options(effort=0)), 1)
         runs.append((seconds / unit, logistic_loss(p.A @ result.x, p.b)))
     passes, loss = np.median(runs, axis=0)[0], max(run[1] for run in runs)
-    yield target("Correlated logistic, 2000 x 10000, s = 500, effort 0", "150 passes, loss under 1e-5", f"{passes:.0f} passes, loss {loss:.0e}", passes <= 150 and loss < 1e-5)
+    yield target(
+        "Correlated logistic, 2000 x 10000, s = 500, effort 0",
+        "150 passes, loss under 1e-5",
+        f"{passes:.0f} passes, loss {loss:.0e}",
+        passes <= 150 and loss < 1e-5,
+    )
 
     first = np.median([isolated(config, _first_call, 10000, 100)[0] for _ in range(config.by_mode(1, 1, 5))])
     yield target("First call, n = 10000, s = 100", "2.5 s", f"{first:.2f} s", first < 2.5)
     if config.mode == "full":
         memory = isolated(config, _first_call, 25000, 1250)[2] / 1e9
-        yield target("Memory above the data, n = 25000, s = 1250", "0.5 GB", f"{memory:.2f} GB, compiler included", memory <= 0.5)
+        yield target(
+            "Memory above the data, n = 25000, s = 1250",
+            "0.5 GB",
+            f"{memory:.2f} GB, compiler included",
+            memory <= 0.5,
+        )
         growth = np.divide(isolated(config, _growth, 31623), isolated(config, _growth, 10000))
-        yield target("n from 10000 to 31623, m = n/4, s = 100", "time and memory 12 times", "{:.1f} and {:.1f} times".format(*growth), growth.max() <= 12)
+        yield target(
+            "n from 10000 to 31623, m = n/4, s = 100",
+            "time and memory 12 times",
+            "{:.1f} and {:.1f} times".format(*growth),
+            growth.max() <= 12,
+        )
 
     p = problems.gaussian(jax.random.key(0), 64, 256, 10)
     x0 = p.x0
@@ -81,13 +116,24 @@ def _targets(config: Config) -> Iterator[Row]:
             p = problems.partial_dct(jax.random.key(0), *config.size(2500, 10000, s))
             x = np.asarray(_closure(p, p.x0).x)
         error, same = relative_error(x, p.x_true), np.array_equal(x != 0, np.asarray(p.x_true) != 0)
-        yield target(f"float32, n = 10000, s = {s}", "the support, relative error under 1e-5", f"{'the' if same else 'another'} support, {error:.0e}", same and error < 1e-5)
+        yield target(
+            f"float32, n = 10000, s = {s}",
+            "the support, relative error under 1e-5",
+            f"{'the' if same else 'another'} support, {error:.0e}",
+            same and error < 1e-5,
+        )
 
 
 def _forms(config: Config) -> Iterator[Row]:
     p = problems.partial_dct(jax.random.key(0), *config.size(2500, 10000, 100))
     (A, b), n = p.args, len(p.x0)
-    W, d, left, right, helper = A.T + 0, jnp.linspace(1, 2, n), A[:, : n // 2], A[:, n // 2 :], jax.jit(lambda x: A @ x)
+    W, d, left, right, helper = (
+        A.T + 0,
+        jnp.linspace(1, 2, n),
+        A[:, : n // 2],
+        A[:, n // 2 :],
+        jax.jit(lambda x: A @ x),
+    )
     fit = lambda product: lambda x: 0.5 * jnp.sum((product(x) - b) ** 2)
     forms: dict[str, tuple[Callable[..., Any], Any, tuple[Any, ...]]] = {
         "`A @ x`": (fit(lambda x: A @ x), n, ()),
@@ -118,7 +164,13 @@ def _profile(config: Config, n: int, s: int) -> Row:
         if " = " in line and not any(f" {kind}(" in line for kind in ("while", "conditional")):
             scopes[line.split(" = ")[0].split("%")[-1]] = line.partition("op_name=")[2]
     jax.block_until_ready(compiled(p))
-    parts = {"full_gradient": "full gradients", "column_norms": "column norms", "gather_columns": "gathers", "newton": "Newton solves", "selection": "selection"}
+    parts = {
+        "full_gradient": "full gradients",
+        "column_norms": "column norms",
+        "gather_columns": "gathers",
+        "newton": "Newton solves",
+        "selection": "selection",
+    }
     totals = Counter(dict.fromkeys([*parts.values(), "the rest"], 0.0))
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
@@ -126,7 +178,9 @@ def _profile(config: Config, n: int, s: int) -> Row:
         trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     for event in (event for plane in trace.planes for line in plane.lines for event in line.events):
         if event.name in scopes:
-            totals[next((part for scope, part in parts.items() if scope in scopes[event.name]), "the rest")] += event.duration_ns
+            totals[next((part for scope, part in parts.items() if scope in scopes[event.name]), "the rest")] += (
+                event.duration_ns
+            )
     return {"n": n, "s": s, **{part: f"{time / (totals.total() or 1):.0%}" for part, time in totals.items()}}
 
 
@@ -134,4 +188,9 @@ def run(config: Config) -> Iterator[Table]:
     yield Table("speed", "One solve", list(_targets(config)), "m = n/4. Medians over seeds, with the largest error.")
     yield Table("forms", "Ways to write the product", list(_forms(config)), "Partial DCT, n = 10000, s = 100.")
     cases = [(10000, 100), (10000, 500), (25000, 1250)][: config.by_mode(1, 1, 3)]
-    yield Table("profile", "Where the time goes", [_profile(config, *case) for case in cases], "Shares of kernel time, from JAX's profiler.")
+    yield Table(
+        "profile",
+        "Where the time goes",
+        [_profile(config, *case) for case in cases],
+        "Shares of kernel time, from JAX's profiler.",
+    )

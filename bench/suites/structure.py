@@ -12,7 +12,20 @@ from scipy.optimize import lsq_linear
 import nhtp_jax as nhtp
 
 from .. import data
-from ..harness import Config, Row, Table, isolated, pass_time, peak_memory, progress, relative_error, skipped, target, timed, warm
+from ..harness import (
+    Config,
+    Row,
+    Table,
+    isolated,
+    pass_time,
+    peak_memory,
+    progress,
+    relative_error,
+    skipped,
+    target,
+    timed,
+    warm,
+)
 
 _FEATURES = ("pytree", "free", "groups", "bounds", "complex", "sparse")
 
@@ -20,7 +33,10 @@ _FEATURES = ("pytree", "free", "groups", "bounds", "complex", "sparse")
 def _small_case(features: tuple[str, ...], seed: int) -> tuple[bool, bool]:
     """Whether the answer to a problem of 12 candidates is the brute-force optimum, and whether it is feasible."""
     rng, s = np.random.default_rng(seed), 4
-    labels = np.repeat(np.arange(12 + ("free" in features)), np.resize([2, 1, 3] if "groups" in features else [1], 12 + ("free" in features)))
+    labels = np.repeat(
+        np.arange(12 + ("free" in features)),
+        np.resize([2, 1, 3] if "groups" in features else [1], 12 + ("free" in features)),
+    )
     n, free = len(labels), labels == 12
     draw = lambda *shape: rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if "complex" in features else 0)
     A = draw(30, n) + draw(30, 3) @ draw(3, n)
@@ -31,7 +47,9 @@ def _small_case(features: tuple[str, ...], seed: int) -> tuple[bool, bool]:
     join = jnp.concatenate if "pytree" in features else jnp.asarray
     matrix = nhtp.sparse_matrix(scipy.sparse.csr_array(A)) if "sparse" in features else A
     structure = {"free": split(free), "groups": split(labels), "bounds": (split(lower), split(upper))}
-    result = nhtp.solve(lambda x: jnp.sum(jnp.abs(matrix @ join(x) - b) ** 2), split(np.zeros(n, A.dtype)), s, **structure)
+    result = nhtp.solve(
+        lambda x: jnp.sum(jnp.abs(matrix @ join(x) - b) ** 2), split(np.zeros(n, A.dtype)), s, **structure
+    )
     best, x = np.inf, np.asarray(join(result.x))
     for chosen in itertools.combinations(range(12), s):
         kept = free | np.isin(labels, chosen)
@@ -45,9 +63,18 @@ def _small_case(features: tuple[str, ...], seed: int) -> tuple[bool, bool]:
 
 def _small(config: Config) -> Row:
     sets = [c for k in (1, 2) for c in itertools.combinations(_FEATURES, k) if c != ("bounds", "complex")]
-    runs = [_small_case(features, seed) for features in progress(sets[:: config.by_mode(20, 7, 1)], "small") for seed in range(config.by_mode(2, 10, 25))]
+    runs = [
+        _small_case(features, seed)
+        for features in progress(sets[:: config.by_mode(20, 7, 1)], "small")
+        for seed in range(config.by_mode(2, 10, 25))
+    ]
     optimal, feasible = np.mean(runs, axis=0)
-    return target("12 candidates, each feature and each pair", "98% optimal, all feasible", f"{optimal:.1%} and {feasible:.0%} of {len(runs)}", optimal >= 0.98 and feasible == 1)
+    return target(
+        "12 candidates, each feature and each pair",
+        "98% optimal, all feasible",
+        f"{optimal:.1%} and {feasible:.0%} of {len(runs)}",
+        optimal >= 0.98 and feasible == 1,
+    )
 
 
 def _dense(config: Config) -> Iterator[Row]:
@@ -58,38 +85,70 @@ def _dense(config: Config) -> Iterator[Row]:
         x0, shifted, offset = jnp.zeros(n), b + 3, jnp.zeros(())
         plain = warm(lambda A=A, b=b, x0=x0: nhtp.solve(data.squares, x0, s, args=(A, b)), 7)[1]
         f = lambda p, A=A, y=shifted: 0.5 * jnp.sum((A @ p["w"] + p["b"] - y) ** 2)
-        result, seconds = warm(lambda f=f, start={"w": x0, "b": offset}: nhtp.solve(f, start, s, free={"w": False, "b": True}), 7)  # noqa: B006
+        result, seconds = warm(
+            lambda f=f, start={"w": x0, "b": offset}: nhtp.solve(f, start, s, free={"w": False, "b": True}), 7
+        )
         runs.append((seconds / plain, relative_error(result.x["w"], X[0])))
     ratio, error = np.median(runs, axis=0)
-    yield target("A free intercept, 2500 x 10000, s = 100", "1.3 times the plain solve", f"{ratio:.2f} times, relative error {error:.0e}", ratio <= 1.3)
+    yield target(
+        "A free intercept, 2500 x 10000, s = 100",
+        "1.3 times the plain solve",
+        f"{ratio:.2f} times, relative error {error:.0e}",
+        ratio <= 1.3,
+    )
 
     A, X, _ = data.signals(0, config.by_mode(2, 50, 300), 64, 256, 26)
     solve = lambda x, bounds: nhtp.solve(data.squares, np.zeros(256), 26, args=(A, A @ x), bounds=bounds).x
-    bounded, plain = (np.mean([relative_error(solve(x, bounds), x) < 0.01 for x in np.abs(X)]) for bounds in ((0, None), None))
-    yield target("Non-negative recovery, 64 x 256, s = 26", "the rate without bounds", f"{bounded:.3f} against {plain:.3f}", bounded >= plain)
+    bounded, plain = (
+        np.mean([relative_error(solve(x, bounds), x) < 0.01 for x in np.abs(X)]) for bounds in ((0, None), None)
+    )
+    yield target(
+        "Non-negative recovery, 64 x 256, s = 26",
+        "the rate without bounds",
+        f"{bounded:.3f} against {plain:.3f}",
+        bounded >= plain,
+    )
 
     m, n, s = config.size(1000, 4000, 40)
     A, X, _ = data.signals(0, 1, m, n, s)
     W = (X.T != 0) * np.random.default_rng(1).standard_normal((n, 8))
-    call, keywords = (data.squares, jnp.zeros((n, 8)), s), {"args": (A, A @ W), "groups": np.arange(n)[:, None]}
-    (result, seconds), restricted = warm(lambda: nhtp.solve(*call, **keywords)), nhtp.explain(*call, **keywords).restricted
+    call, keywords = (
+        (data.squares, jnp.zeros((n, 8)), s),
+        {"args": (A, A @ W), "groups": np.arange(n)[:, None]},
+    )
+    (result, seconds), restricted = (
+        warm(lambda: nhtp.solve(*call, **keywords)),
+        nhtp.explain(*call, **keywords).restricted,
+    )
     error = relative_error(result.x.ravel(), W.ravel())
     measured = f"relative error {error:.0e}, {seconds:.3f} s, {'restricted' if restricted else 'not restricted'}"
-    yield target("1000 x 4000, 8 tasks, 40 shared rows", "exact, on the fast path", measured, restricted and error < 1e-8)
+    yield target(
+        "1000 x 4000, 8 tasks, 40 shared rows",
+        "exact, on the fast path",
+        measured,
+        restricted and error < 1e-8,
+    )
 
 
 def _text(config: Config) -> Row:
     (m, n, s), rng = config.size(19996, 1355191, 1000), np.random.default_rng(0)
-    counts = np.clip(0.05 * config.size(19996)[0] ** 2 / 19.996 * 1.1 / np.arange(1, n + 1), 1, m // 2).astype(int)
+    counts = np.clip(0.68 * n / np.arange(1, n + 1), 1, m // 2).astype(int)
     columns = np.repeat(rng.permutation(n).astype(np.int32), counts)
-    M = scipy.sparse.csc_array((rng.random(len(columns)), (rng.integers(m, size=len(columns), dtype=np.int32), columns)), (m, n))
+    M = scipy.sparse.csc_array(
+        (rng.random(len(columns)), (rng.integers(m, size=len(columns), dtype=np.int32), columns)), (m, n)
+    )
     del columns
     z = M @ (rng.standard_normal(n) * (np.diff(M.indptr) > m // 200))
     A, y, x0, unit = nhtp.sparse_matrix(M), jnp.asarray(z > np.median(z), float), jnp.zeros(n), pass_time(M)
     result, seconds = warm(lambda: nhtp.solve(data.logistic, x0, s, args=(A, y), options=nhtp.Options(effort=0)), 1)
     loss, memory = data.logistic_loss(M @ np.asarray(result.x), y), peak_memory() / 1e9
     measured = f"{seconds / unit:.0f} products, {seconds:.1f} s, {memory:.2f} GB, loss {loss:.2g}, {nhtp.Status(int(result.status)).name}"
-    return target(f"Sparse logistic, {m} x {n}, {M.nnz / 1e6:.1f} million nonzeros, s = {s}, effort 0", "600 SciPy products, 2 GB", measured, seconds <= 600 * unit and memory < 2)
+    return target(
+        f"Sparse logistic, {m} x {n}, {M.nnz / 1e6:.1f} million nonzeros, s = {s}, effort 0",
+        "600 SciPy products, 2 GB",
+        measured,
+        seconds <= 600 * unit and memory < 2,
+    )
 
 
 def _matrix_free(config: Config, name: str) -> Row:
@@ -104,7 +163,12 @@ def _matrix_free(config: Config, name: str) -> Row:
     result, seconds = warm(lambda: nhtp.solve(f, x0, s, args=args), 1)
     error, memory = relative_error(result.x, x), peak_memory() / 1e9
     measured = f"{error:.0e}, {seconds / unit:.0f} gradients, {seconds:.1f} s, {memory:.2f} GB"
-    return target(f"{name}, n = {n}, s = {s}", "relative error 1e-8, 100 gradients, 1.2 GB", measured, error < 1e-8 and seconds <= 100 * unit and memory < 1.2)
+    return target(
+        f"{name}, n = {n}, s = {s}",
+        "relative error 1e-8, 100 gradients, 1.2 GB",
+        measured,
+        error < 1e-8 and seconds <= 100 * unit and memory < 1.2,
+    )
 
 
 def _paths(config: Config) -> Iterator[Row]:
@@ -126,9 +190,17 @@ def _paths(config: Config) -> Iterator[Row]:
         runs.append(timed(lambda size=size: nhtp.solve(data.squares, x0, size, args=args).fun))
         jax.clear_caches()
     values, times = np.array(runs).T
-    share, ratio = seconds / (times.mean() * len(sizes)), np.mean(np.asarray(result.fun)[np.array(sampled) - 1] / values)
+    share, ratio = (
+        seconds / (times.mean() * len(sizes)),
+        np.mean(np.asarray(result.fun)[np.array(sampled) - 1] / values),
+    )
     measured = f"{share:.2f} of their time, {seconds:.2f} s, {ratio:.4f} of their objective"
-    yield target("Path over 50 sizes, noisy 1000 x 5000", "a third of 50 solves' time, no higher", measured, share <= 1 / 3 and ratio <= 1 + 1e-9)
+    yield target(
+        "Path over 50 sizes, noisy 1000 x 5000",
+        "a third of 50 solves' time, no higher",
+        measured,
+        share <= 1 / 3 and ratio <= 1 + 1e-9,
+    )
 
 
 def run(config: Config) -> Iterator[Table]:

@@ -19,15 +19,26 @@ def _batch(A: jax.Array, s: int, B: jax.Array) -> nhtp.Result:
 
 def _derivatives(config: Config) -> Iterator[Row]:
     A, _, (b, direction) = data.signals(0, 2, 100, 40, 4)
-    for name, f, y in [("least squares", data.squares, b), ("logistic", data.logistic, jax.nn.sigmoid(b))][: config.by_mode(1, 2, 2)]:
-        both = jax.jit(jax.value_and_grad(lambda t, f=f, y=y: jnp.sum(jnp.sin(nhtp.solve(f, jnp.zeros(40), 4, args=(A, y + t * direction)).x))))
+    for name, f, y in [("least squares", data.squares, b), ("logistic", data.logistic, jax.nn.sigmoid(b))][
+        : config.by_mode(1, 2, 2)
+    ]:
+        both = jax.jit(
+            jax.value_and_grad(
+                lambda t, f=f, y=y: jnp.sum(jnp.sin(nhtp.solve(f, jnp.zeros(40), 4, args=(A, y + t * direction)).x))
+            )
+        )
         error = abs((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5 / both(0.0)[1] - 1)
         yield target(f"Derivative against central differences, {name}", "1e-6", f"{error:.0e}", error < 1e-6)
     m, n, s = config.size(2500, 10000, 100)
     A, _, (b,) = data.signals(0, 1, m, n, s)
     loss = lambda b, A: jnp.sum(nhtp.solve(data.squares, jnp.zeros(n), s, args=(A, b)).x ** 2)
     alone, gradient = (warm(lambda g=g: g(b, A), 9)[1] for g in (jax.jit(loss), jax.jit(jax.grad(loss))))
-    yield target("Gradient by b, 2500 x 10000, s = 100", "1.5 times the solve", f"{gradient / alone:.2f} times", gradient <= 1.5 * alone)
+    yield target(
+        "Gradient by b, 2500 x 10000, s = 100",
+        "1.5 times the solve",
+        f"{gradient / alone:.2f} times",
+        gradient <= 1.5 * alone,
+    )
 
 
 def _omp(config: Config, count: int, s: int) -> tuple[float, float]:
@@ -44,7 +55,12 @@ def _many(config: Config) -> Row:
     extra = (memory - sum(leaf.nbytes for leaf in jax.tree.leaves(result))) / 1e9
     large = timed(lambda: _batch(A, 12, B))[1]
     measured = f"{large:.1f} s, {large / small:.1f} times a tenth of them; {max(extra, 0):.2f} GB"
-    return target(f"{many} signals, 64 x 256, s = 12", "linear time, 1 GB beyond inputs and results", measured, large < 12 * small and extra < 1)
+    return target(
+        f"{many} signals, 64 x 256, s = 12",
+        "linear time, 1 GB beyond inputs and results",
+        measured,
+        large < 12 * small and extra < 1,
+    )
 
 
 def _batches(config: Config) -> Iterator[Row]:
@@ -52,17 +68,32 @@ def _batches(config: Config) -> Iterator[Row]:
     for s, goal, speed in [(12, 0.995, 4), (22, 0.97, 0.5)][: config.by_mode(1, 2, 2)]:
         A, X, B = data.signals(0, count, 64, 256, s)
         result, seconds = warm(lambda A=A, s=s, B=B: _batch(A, s, B))
-        rate, (peer_rate, peer_seconds) = np.mean(relative_error(result.x, X) < 0.01), isolated(config, _omp, count, s)
+        rate, (peer_rate, peer_seconds) = (
+            np.mean(relative_error(result.x, X) < 0.01),
+            isolated(config, _omp, count, s),
+        )
         measured = f"{rate:.1%} in {seconds:.3f} s; OMP {peer_rate:.1%} in {peer_seconds:.3f} s, {peer_seconds / seconds:.2f} times ours"
-        yield target(f"1000 signals, 64 x 256, s = {s}", f"{goal:.1%}, with OMP at {speed} times our time", measured, rate >= goal and peer_seconds >= speed * seconds)
+        yield target(
+            f"1000 signals, 64 x 256, s = {s}",
+            f"{goal:.1%}, with OMP at {speed} times our time",
+            measured,
+            rate >= goal and peer_seconds >= speed * seconds,
+        )
     count, m, n, s = config.size(256, 1000, 4000, 40)
     A, X, B = data.signals(0, count, m, n, s)
     (result, seconds), x0, rows = warm(lambda: _batch(A, s, B)), jnp.zeros(n), list(B)
     loop = warm(lambda: [nhtp.solve(data.squares, x0, s, args=(A, b)) for b in rows], 1)[1]
-    measured = f"{loop / seconds:.1f} times, {seconds:.2f} s, {np.mean(relative_error(result.x, X) < 0.01):.0%} recovered"
+    measured = (
+        f"{loop / seconds:.1f} times, {seconds:.2f} s, {np.mean(relative_error(result.x, X) < 0.01):.0%} recovered"
+    )
     yield target("256 signals, 1000 x 4000, s = 40", "3 times faster than a loop", measured, loop >= 3 * seconds)
     yield isolated(config, _many)
 
 
 def run(config: Config) -> Iterator[Table]:
-    yield Table("transforms", "Derivatives and batches", [*_derivatives(config), *_batches(config)], "OMP is scikit-learn's `orthogonal_mp_gram`.")
+    yield Table(
+        "transforms",
+        "Derivatives and batches",
+        [*_derivatives(config), *_batches(config)],
+        "OMP is scikit-learn's `orthogonal_mp_gram`.",
+    )

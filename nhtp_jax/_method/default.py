@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import pick, when
 from .._problem.folds import fold
 from .._problem.keywords import valid_bounds
 from .._problem.problem import Problem
@@ -17,12 +18,24 @@ from .._problem.units import take
 from .._result import Status
 from . import judge, residual, search, select
 from . import metric as metrics
-from .._control import pick, when
 from .metric import Metric
 from .newton import Fit, refit
 from .propose import only_finishing, propose
 from .settings import Settings
-from .state import DESCEND, DONE, MEMORY, POLISH, START, SWAP, Incumbent, Outcome, Point, Solution, State, empty_history
+from .state import (
+    DESCEND,
+    DONE,
+    MEMORY,
+    POLISH,
+    START,
+    SWAP,
+    Incumbent,
+    Outcome,
+    Point,
+    Solution,
+    State,
+    empty_history,
+)
 from .swap import Situation, rank_swaps
 
 
@@ -82,7 +95,7 @@ class DefaultMethod:
         if state.blocks is not None:
             state = state._replace(blocks=tuple(block._replace(targets=None) for block in local.blocks))
         scale = take(state.metric.scale, local.slots, 1)
-        known = jnp.abs(take(state.metric.diagonal, local.slots)) if settings.quadratic else None
+        known = jnp.abs(take(state.metric.diagonal, local.slots))
         z = take(self._expand(state.current), local.slots)
         fit = refit(settings, local, problem.bounds_at(local.slots), z, scale, known, judge.goal(settings, state))
 
@@ -104,12 +117,18 @@ class DefaultMethod:
     def _look(self, state: State, local: Restricted, fit: Fit, outcome: Outcome) -> tuple[State, Array, Array]:
         """Takes the full gradient at the fitted point, if it is wanted. Also says whether it is undefined."""
         settings, problem, z = self.settings, self.problem, fit.sample.z
-        wanted = outcome.moved & ((state.phase != POLISH) | state.best.polished) & ~only_finishing(settings, state, self.limit)
+        wanted = (
+            outcome.moved
+            & ((state.phase != POLISH) | state.best.polished)
+            & ~only_finishing(settings, state, self.limit)
+        )
         # Where the products' own gradient vanishes so does the whole one, and no pass is needed to see it.
         certified = fit.slack <= settings.accuracy
 
         def look(old: tuple[Any, ...]) -> tuple[Any, ...]:
-            stiffening = metrics.stiffening(problem, local, state.proposal, fit) if settings.tests_removals else None
+            stiffening = (
+                metrics.stiffening(settings, problem, local, state.proposal, fit) if settings.tests_removals else None
+            )
             gradient = problem.gradient_given(problem.expand(local.slots, z), fit.sample.products)
             return gradient, self._metric(state, local, fit, old[1]), stiffening
 
@@ -121,15 +140,24 @@ class DefaultMethod:
         negligible = (state.failures > 0) & residual.is_rounding(settings, steepest, fit.size, fit.sample.value)
         whole = jnp.where(flaws > 0, 1, jnp.where(negligible, 0, residual.relative(steepest, fit.size)))
         step = metrics.displacement(settings, metric, slope if metric.blocks else gradient)
-        memory = jnp.where(state.phase == MEMORY, search.LEAK * state.memory, 0) + jnp.where(jnp.isfinite(step), step, 0)
+        memory = jnp.where(state.phase == MEMORY, search.LEAK * state.memory, 0) + jnp.where(
+            jnp.isfinite(step), step, 0
+        )
 
         # A gradient that is still undefined after the start was moved is no mere kink.
-        starting, just_moved = state.phase == START, state.from_saddle & (state.phase == DESCEND) & (state.iterations <= 2)
+        starting, just_moved = (
+            state.phase == START,
+            state.from_saddle & (state.phase == DESCEND) & (state.iterations <= 2),
+        )
         hopeless = (flaws > 0) & (starting if settings.model_is_exact else just_moved)
         nonfinite = state.nonfinite | hopeless | (starting & ~metric.data_is_finite)
         best = state.best._replace(whole_residual=jnp.where(wanted & outcome.at_best, whole, state.best.whole_residual))
         memory = jnp.where(wanted, memory, state.memory)
-        return state._replace(metric=metric, stiffening=stiffening, memory=memory, best=best, nonfinite=nonfinite), gradient, flaws > 0
+        return (
+            state._replace(metric=metric, stiffening=stiffening, memory=memory, best=best, nonfinite=nonfinite),
+            gradient,
+            flaws > 0,
+        )
 
     def _metric(self, state: State, local: Restricted, fit: Fit, metric: Metric) -> Metric:
         settings = self.settings
@@ -150,7 +178,18 @@ class DefaultMethod:
         record = state.best.point.value - value - self.settings.epsilon**0.5 * jnp.abs(value)
         barred = swapping.barred_until > swapping.clock
         has_room = state.current.filled < self.limit
-        situation = Situation(local, state.proposal, fit.sample.z, fit.size, gradient, state.metric, state.stiffening, barred, record, has_room)
+        situation = Situation(
+            local,
+            state.proposal,
+            fit.sample.z,
+            fit.size,
+            gradient,
+            state.metric,
+            state.stiffening,
+            barred,
+            record,
+            has_room,
+        )
         rank = lambda _: rank_swaps(self.settings, self.problem, situation)
         moves = when(outcome.moved & (state.phase == SWAP), rank, swapping.moves)
         return state._replace(search=state.search._replace(swapping=swapping._replace(moves=moves)))
@@ -158,7 +197,9 @@ class DefaultMethod:
     def finish(self, state: State) -> Solution:
         settings, problem, best = self.settings, self.problem, state.best
         chosen = problem.units.in_use(best.point.chosen, best.point.z)
-        distance = jnp.where(best.point.filled < self.limit, jnp.maximum(best.residual, best.whole_residual), best.residual)
+        distance = jnp.where(
+            best.point.filled < self.limit, jnp.maximum(best.residual, best.whole_residual), best.residual
+        )
         stationary = distance <= settings.tol
         if settings.model_is_exact and settings.curvature.exact:  # negative curvature then means no minimum
             stationary &= ~(state.metric.negative & (self.limit > 0))
@@ -168,4 +209,13 @@ class DefaultMethod:
         value = jnp.where(state.metric.data_is_finite, jnp.minimum(best.point.value, state.start_value), jnp.nan)
         scale = take(state.metric.scale, problem.units.slots(chosen), 1)
         distance = jnp.where(state.nonfinite, jnp.nan, distance)
-        return Solution(self._expand(best.point), value, chosen, scale, status.astype(jnp.int32), state.iterations, distance, state.history)
+        return Solution(
+            self._expand(best.point),
+            value,
+            chosen,
+            scale,
+            status.astype(jnp.int32),
+            state.iterations,
+            distance,
+            state.history,
+        )

@@ -14,7 +14,9 @@ from .settings import Settings
 from .state import Point
 
 
-def escape(settings: Settings, problem: Problem, metric: Metric, point: Point, level: Array, limit: Any, turn: Array) -> Point:
+def escape(
+    settings: Settings, problem: Problem, metric: Metric, point: Point, level: Array, limit: Any, turn: Array
+) -> Point:
     """A point near `point`; or, on a later `turn`, another near zero.
 
     From zero it moves along one unit of strongly negative curvature, if there is one. Otherwise it moves
@@ -34,4 +36,9 @@ def escape(settings: Settings, problem: Problem, metric: Metric, point: Point, l
     alone = metric.negative & ((point.filled == 0) | (turn > 0))
     chosen = select.top(ranks, settings.places, jnp.where(alone, jnp.minimum(limit, 1), limit))
     moved = x + nudge if problem.bounds is None else jnp.clip(x + nudge, *problem.bounds)
-    return Point(chosen, take(moved, units.slots(chosen)), jnp.full_like(level, jnp.inf), *select.summary(chosen, units.count))
+    return Point(
+        chosen,
+        take(moved, units.slots(chosen)),
+        jnp.full_like(level, jnp.inf),
+        *select.summary(chosen, units.count),
+    )

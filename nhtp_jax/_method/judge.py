@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from .._control import pick
 from .._problem.problem import Problem
 from . import search
-from .._control import pick
 from .newton import Fit, Goal
 from .settings import Settings
 from .state import DESCEND, POLISH, SHRINKS, START, SWAP, Incumbent, Outcome, Point, State, record
@@ -24,7 +24,14 @@ def goal(settings: Settings, state: State) -> Goal:
     if not settings.model_is_exact:
         rival = jnp.where(state.phase == SWAP, state.current.value, rival)
     finishing = 0 if settings.quadratic else jnp.minimum(jnp.sqrt(state.best.residual), _REDUCTION)
-    return Goal(residual, least, most, rival, state.best.point.value, jnp.where(polishing, finishing, zero + _REDUCTION))
+    return Goal(
+        residual,
+        least,
+        most,
+        rival,
+        state.best.point.value,
+        jnp.where(polishing, finishing, zero + _REDUCTION),
+    )
 
 
 def verdict(settings: Settings, state: State, point: Point) -> Outcome:
@@ -34,7 +41,10 @@ def verdict(settings: Settings, state: State, point: Point) -> Outcome:
     # A descent that keeps every unit cannot go uphill, even if f is too coarse to show it.
     filling = (phase == DESCEND) & (state.failures >= SHRINKS) & (value <= best.value + margin)
     at_best = (phase == START) | (finite & (gained | filling | (phase == POLISH)))
-    return Outcome(finite & (at_best | (value < state.current.value - margin) | search.must_take(settings, state)), at_best)
+    return Outcome(
+        finite & (at_best | (value < state.current.value - margin) | search.must_take(settings, state)),
+        at_best,
+    )
 
 
 def take_in(settings: Settings, problem: Problem, state: State, fit: Fit, point: Point, outcome: Outcome) -> State:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import pick
 from .._problem.folds import fold
 from .._problem.problem import Bounds
-from .._control import pick
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 50
@@ -29,7 +29,13 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    evaluate: Callable[[Array], Sample], start: Sample, direction: Array, bounds: Bounds, size: Array, reach: Array, epsilon: float
+    evaluate: Callable[[Array], Sample],
+    start: Sample,
+    direction: Array,
+    bounds: Bounds,
+    size: Array,
+    reach: Array,
+    epsilon: float,
 ) -> tuple[Sample, Array, Array]:
     """The accepted sample, its step size (0 if there is none) and the number of trials.
 
@@ -58,7 +64,12 @@ def line_search(
             shorter = jnp.where(step > first_bound, jnp.maximum(shorter, first_bound), shorter)
         retry = ~accept & (search.taken == 0) & (shorter**2 * reach > epsilon**2 * size)
         following = jnp.where(extend, 2 * step, jnp.where(retry, shorter, 0))
-        return _Search(pick(accept, trial, search.sample), jnp.where(accept, step, search.taken), following, search.trials + 1)
+        return _Search(
+            pick(accept, trial, search.sample),
+            jnp.where(accept, step, search.taken),
+            following,
+            search.trials + 1,
+        )
 
     zero = jnp.zeros_like(start.value)
     last = lax.while_loop(

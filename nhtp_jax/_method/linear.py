@@ -18,7 +18,9 @@ class Factor(NamedTuple):
     def solve(self, rhs: Array) -> Array:
         columns = self.scale[:, None] * rhs.reshape(len(rhs), -1)
         for transposed in (False, True):
-            columns = lax.linalg.triangular_solve(self.lower, columns, left_side=True, lower=True, transpose_a=transposed)
+            columns = lax.linalg.triangular_solve(
+                self.lower, columns, left_side=True, lower=True, transpose_a=transposed
+            )
         return (self.scale[:, None] * columns).reshape(rhs.shape)
 
 
@@ -28,14 +30,14 @@ def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
     scale = jnp.where(active, lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, fallback)), 0)
     scaled = scale[:, None] * matrix * scale[None, :]
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0)
-    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+    on_diagonal, epsilon = jnp.eye(len(matrix), dtype=bool), float(jnp.finfo(scaled.dtype).eps)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[1]
         lower = lax.linalg.cholesky(jnp.where(on_diagonal, 1 + shift, scaled), symmetrize_input=False)
-        return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift), 4 * shift)
+        return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift) + 4 * epsilon, 4 * shift)
 
-    start = (jnp.full_like(scaled, jnp.nan), jnp.asarray(2 * jnp.finfo(scaled.dtype).eps, scaled.dtype))
+    start = (jnp.full_like(scaled, jnp.nan), jnp.zeros((), scaled.dtype))
     lower, _ = lax.while_loop(lambda c: ~(c[0][-1, -1] > 0) & (c[1] < 1e12), attempt, start)
     return Factor(lower, scale)
 

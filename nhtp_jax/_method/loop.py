@@ -20,11 +20,19 @@ class Method(Protocol):
     def finish(self, state: Any) -> Solution: ...
 
 
-def method_for(settings: Settings, problem: Problem, limit: Any = None, share: Any = 1.0, keeps_blocks: bool = True) -> Method:
+def method_for(
+    settings: Settings, problem: Problem, limit: Any = None, share: Any = 1.0, keeps_blocks: bool = True
+) -> Method:
     """`keeps_blocks` lets the state hold the gathered columns, which a batch could not afford to move."""
     if isinstance(settings.options, PaperOptions):
         return PaperMethod(settings, problem)
-    return DefaultMethod(settings, problem, settings.limit if limit is None else limit, share, keeps_blocks and settings.keeps_blocks)
+    return DefaultMethod(
+        settings,
+        problem,
+        settings.limit if limit is None else limit,
+        share,
+        keeps_blocks and settings.keeps_blocks,
+    )
 
 
 def minimise(method: Method, x0: Array) -> Solution:

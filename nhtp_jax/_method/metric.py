@@ -55,16 +55,19 @@ def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -
     return Metric(diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), negatives > 0, finite)
 
 
-def stiffening(problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> Array:
+def stiffening(settings: Settings, problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> Array:
     """For each place, what dropping its unit really costs over what the curvature here suggests.
 
     A feature that separates a few rows has almost no curvature at its fit, and much to lose.
     """
-    z, value, gradient, _ = fit.sample
-    parts = jax.vmap(lambda slots: scatter(take(z, slots), slots, len(z)))(problem.units.slot_table(chosen))
-    loss = jax.vmap(local.value)(z[None] - parts) - value + parts @ gradient
-    bends = parts * fit.curvature[None] if problem.units.width == 1 else jax.vmap(local.hessian_product(z))(parts)
-    ratio = 2 * loss / jnp.sum(parts * bends, axis=1)
+    (z, value, gradient, ys), table = fit.sample, problem.units.slot_table(chosen)
+    loss = local.values_without(z, ys, table, settings.dense_fits) - value + take(z * gradient, table).sum(axis=1)
+    if problem.units.width == 1:
+        bend = take(fit.curvature * z * z, table[:, 0])
+    else:
+        parts = jax.vmap(lambda slots: scatter(take(z, slots), slots, len(z)))(table)
+        bend = jnp.sum(parts * jax.vmap(local.hessian_product(z))(parts), axis=1)
+    ratio = 2 * loss / bend
     return jnp.where(jnp.isfinite(loss), jnp.where(ratio > 1, jnp.minimum(ratio, 1e12), 1), 1e12)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.curvature import result_curvatures
+from .._problem.curvature import result_curvatures, slot_diagonal
 from .._problem.folds import diagonal_of, fold
 from .._problem.problem import Bounds
 from .._problem.restrict import Restricted
@@ -44,15 +44,31 @@ class Fit(NamedTuple):
 
 
 def _direction(
-    settings: Settings, local: Restricted, z: Array, rhs: Array, active: Array, scale: Array, reduction: Array
+    settings: Settings,
+    local: Restricted,
+    sample: Sample,
+    rhs: Array,
+    active: Array,
+    scale: Array,
+    known: Array,
+    reduction: Array,
 ) -> tuple[Array, Array, Array | float]:
     """Solves `H d = rhs` on the active slots. Also gives the size of H's diagonal, and the work done."""
+    z, curvature, work = sample.z, known, 0.0
     if settings.direct:
         hessian = local.hessian(z)
         return factor(hessian, active, scale).solve(rhs), jnp.abs(diagonal_of(hessian)), settings.hessian_work
+    if not settings.quadratic and settings.curvature.from_columns:
+        # The curvature of one slot can change by orders of magnitude between two full measurements.
+        curvature, work = slot_diagonal(local, z, sample.products), settings.product_work
+        updated = curvature * jnp.where(known > 0, scale / known, 1)
+        scale = jnp.where((updated > 0) & (updated < jnp.inf), updated, scale)
+    elif not settings.quadratic:
+        curvature = jnp.full_like(known, jnp.nan)
     weight, product = jnp.where(active, lax.rsqrt(scale), 0), local.hessian_product(z)
     found = conjugate_gradients(lambda v: weight * product(weight * v), weight * rhs, reduction, settings.cg_limit)
-    return weight * found.solution, scale * found.curvature, found.steps * settings.product_work
+    curvature = jnp.where(curvature >= 0, curvature, scale * found.curvature)
+    return weight * found.solution, curvature, work + found.steps * settings.product_work
 
 
 def _outer_slope(local: Restricted, z: Array, ys: list[Array]) -> Array:
@@ -62,8 +78,10 @@ def _outer_slope(local: Restricted, z: Array, ys: list[Array]) -> Array:
 
 
 @jax.named_scope("newton")
-def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale: Array, known: Array | None, goal: Goal) -> Fit:
-    """`scale` is a positive guess of the Hessian's diagonal, and `known` its true size, where that is not NaN."""
+def refit(
+    settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale: Array, known: Array, goal: Goal
+) -> Fit:
+    """`scale` is a positive guess of the Hessian's diagonal, and `known` its size when last measured, or NaN."""
 
     def evaluate(z: Array) -> Sample:
         (value, products), gradient = jax.value_and_grad(local.value_and_products, has_aux=True)(z)
@@ -74,25 +92,48 @@ def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale
         slope = residual.projected(gradient, z, bounds)
         active = local.live & ~_held(z, gradient, bounds)
         reduction = jnp.clip(goal.residual / (2 * fit.residual), goal.reduction, 0.5)
-        newton, curvature, work = _direction(settings, local, z, -slope, active, scale, reduction)
-        curvature = jnp.where(local.live, curvature if known is None else jnp.where(known >= 0, known, curvature), 0)
+        newton, curvature, work = _direction(settings, local, fit.sample, -slope, active, scale, known, reduction)
+        curvature = jnp.where(local.live, curvature, 0)
         metric = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, scale)
         # The safeguard: a step against the gradient wherever Newton's does not descend.
         descent, *lengths = fold([newton * slope, metric * z * z, metric * newton * newton, slope / metric * slope])
         descends = (descent < 0) & (descent > -jnp.inf)
-        path, reach = jnp.where(descends, newton, -slope / metric), jnp.where(descends, lengths[1], lengths[2])
+        path, reach = (
+            jnp.where(descends, newton, -slope / metric),
+            jnp.where(descends, lengths[1], lengths[2]),
+        )
         sample, step_size, trials = line_search(evaluate, fit.sample, path, bounds, lengths[0], reach, settings.epsilon)
 
         remaining = residual.scaled(residual.projected(sample.gradient, sample.z, bounds), curvature)
-        squares = fold([curvature * sample.z * sample.z, remaining * remaining, curvature * (sample.z - z) * (sample.z - z)])
+        squares = fold(
+            [
+                curvature * sample.z * sample.z,
+                remaining * remaining,
+                curvature * (sample.z - z) * (sample.z - z),
+            ]
+        )
         size, steepness, stride = map(jnp.sqrt, squares)
         distance = residual.relative(steepness, size)
         if not settings.quadratic:  # the curvature is from before the step, so a long one proves nothing
             distance = jnp.where(distance > 0, jnp.maximum(distance, residual.relative(stride, size) ** 2), 0)
-        slack = residual.relative(_outer_slope(local, sample.z, sample.products), size) if settings.certifies else fit.slack
+        slack = (
+            residual.relative(_outer_slope(local, sample.z, sample.products), size) if settings.certifies else fit.slack
+        )
         at_noise = residual.is_rounding(settings, steepness, size, sample.value)
         work = fit.work + work + trials * settings.product_work
-        return Fit(sample, fit.first_value, curvature, size, distance, slack, at_noise, value - sample.value, step_size, fit.steps + 1, work)
+        return Fit(
+            sample,
+            fit.first_value,
+            curvature,
+            size,
+            distance,
+            slack,
+            at_noise,
+            value - sample.value,
+            step_size,
+            fit.steps + 1,
+            work,
+        )
 
     def unfinished(fit: Fit) -> Array:
         value = fit.sample.value
@@ -108,7 +149,19 @@ def refit(settings: Settings, local: Restricted, bounds: Bounds, z: Array, scale
     zero = jnp.zeros_like(sample.value)
     sloped, size = fold([residual.projected(sample.gradient, z, bounds) != 0, scale * z * z])
     one, work = zero + 1, zero + settings.product_work
-    start = Fit(sample, sample.value, scale, jnp.sqrt(size), zero + (sloped > 0), one, jnp.asarray(False), zero, one, jnp.int32(0), work)
+    start = Fit(
+        sample,
+        sample.value,
+        scale,
+        jnp.sqrt(size),
+        zero + (sloped > 0),
+        one,
+        jnp.asarray(False),
+        zero,
+        one,
+        jnp.int32(0),
+        work,
+    )
     return lax.while_loop(unfinished, step, start)
 
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import pick, when
 from .._options import PaperOptions
 from .._problem.problem import Problem
 from .._problem.restrict import Restricted
 from .._problem.units import take
 from .._result import History, Status
 from . import select
-from .._control import pick, when
 from .linear import conjugate_gradients
 from .settings import Settings
 from .state import Solution, empty_history, record
@@ -50,7 +50,9 @@ class PaperMethod:
         value, gradient = when(to_ones, lambda _: self._evaluate(x0), (value, gradient))
         history = empty_history(self.settings.max_iter, value) if self.options.history else None
         nobody, zero = jnp.full(self.settings.places, size, jnp.int32), jnp.zeros_like(value)
-        state = PaperState(x0, value, gradient, nobody, nobody, zero + eta, zero, jnp.int32(_RUNNING), jnp.int32(0), history)
+        state = PaperState(
+            x0, value, gradient, nobody, nobody, zero + eta, zero, jnp.int32(_RUNNING), jnp.int32(0), history
+        )
         return self._assess(state, stalled=jnp.asarray(False))
 
     def _evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -75,7 +77,12 @@ class PaperMethod:
         shrinks = equations > jnp.maximum(k, 1).astype(eta.dtype) ** -2
         eta = jnp.where((k > 0) & (k % 10 == 0), jnp.where(shrinks, eta / 1.05, eta * 1.05), eta)
         status = jnp.select(
-            [~jnp.isfinite(state.value + error) | ~jnp.isfinite(gradient).all(), error <= self.settings.tol, stalled, k >= self.settings.max_iter],
+            [
+                ~jnp.isfinite(state.value + error) | ~jnp.isfinite(gradient).all(),
+                error <= self.settings.tol,
+                stalled,
+                k >= self.settings.max_iter,
+            ],
             [Status.NONFINITE, Status.CONVERGED, Status.STALLED, Status.MAX_ITER],
             _RUNNING,
         )
@@ -91,7 +98,9 @@ class PaperMethod:
         gamma = jnp.where(lost == 0, 1e-10, 1e-4).astype(eta.dtype)
         descends = slope @ newton <= -gamma * (newton @ newton + lost) + lost / (4 * eta)
         direction = jnp.where(descends & jnp.isfinite(newton).all(), newton, -slope)
-        found, step_size = self._armijo(local, z, direction, state.value, slope @ direction - state.gradient @ leaving, lost == 0)
+        found, step_size = self._armijo(
+            local, z, direction, state.value, slope @ direction - state.gradient @ leaving, lost == 0
+        )
 
         # Departure: the printed search can fail when the support changes. The published success rates need
         # the thresholded gradient step that is taken then; monotone=True stays put and shrinks eta instead.
@@ -99,19 +108,30 @@ class PaperMethod:
         value = local.value(z)
         infeasible = jnp.sum(state.x != 0) > self.settings.limit
         moves = jnp.isfinite(value) & (found | infeasible | (not options.monotone))
-        taken = state._replace(x=problem.expand(local.slots, z), value=value, gradient=problem.gradient(local, z), support=state.chosen)
+        taken = state._replace(
+            x=problem.expand(local.slots, z),
+            value=value,
+            gradient=problem.gradient(local, z),
+            support=state.chosen,
+        )
         stalled = moves & (jnp.abs(value - state.value) < options.ftol * (1 + jnp.abs(state.value)))
         following = pick(moves, taken, state._replace(eta=eta / 2))
         following = self._assess(following._replace(iterations=state.iterations + 1), stalled | (following.eta == 0))
         step_size = jnp.where(found, step_size, jnp.where(moves, eta, 0))
-        return following._replace(history=record(state.history, state.iterations, following.value, following.error, step_size))
+        return following._replace(
+            history=record(state.history, state.iterations, following.value, following.error, step_size)
+        )
 
     def _newton_direction(self, state: PaperState, local: Restricted, leaving: Array) -> Array:
         """Solves `H[T, T] d = H[T, leaving] x[leaving] - g[T]`, with H taken at x."""
         problem, places = self.problem, self.settings.places
         # The leaving entries act on the products as a constant shift. Only a given start may be dense.
         old = problem.restrict(state.support)
-        shifts = when(state.iterations == 0, lambda _: problem.full_products(leaving), old.products(take(leaving, old.slots)))
+        shifts = when(
+            state.iterations == 0,
+            lambda _: problem.full_products(leaving),
+            old.products(take(leaving, old.slots)),
+        )
         z = take(state.x, local.slots)
 
         def shifted(z: Array, amount: Array) -> Array:
@@ -127,7 +147,9 @@ class PaperMethod:
             return jnp.linalg.solve(hessian, rhs)
         return conjugate_gradients(product, rhs, self.settings.epsilon**0.75, self.settings.cg_limit).solution
 
-    def _armijo(self, local: Restricted, z: Array, direction: Array, value: Array, slope: Array, same_support: Array) -> tuple[Array, Array]:
+    def _armijo(
+        self, local: Restricted, z: Array, direction: Array, value: Array, slope: Array, same_support: Array
+    ) -> tuple[Array, Array]:
         """Whether a step passes the test, and its size. On an unchanged support some step must, so the search goes on."""
         options = self.options
         limit = jnp.where(same_support, math.log(self.settings.epsilon) / math.log(options.beta), _HALVINGS)
@@ -137,7 +159,9 @@ class PaperMethod:
             trial = local.value(z + step * direction)
             return jnp.isfinite(trial) & (trial <= value + options.sigma * step * slope), carry[1] + 1
 
-        found, tried = lax.while_loop(lambda c: ~c[0] & (c[1] <= limit), attempt, (jnp.asarray(False), jnp.zeros_like(value)))
+        found, tried = lax.while_loop(
+            lambda c: ~c[0] & (c[1] <= limit), attempt, (jnp.asarray(False), jnp.zeros_like(value))
+        )
         return found, options.beta ** (tried - 1)
 
     def finish(self, state: PaperState) -> Solution:
@@ -147,4 +171,13 @@ class PaperMethod:
         chosen = select.top(select.ranked(jnp.abs(x)), self.settings.places, self.settings.limit)
         z = take(x, chosen)
         value = when(jnp.sum(x != 0) > self.settings.limit, lambda _: problem.restrict(chosen).value(z), state.value)
-        return Solution(problem.expand(chosen, z), value, chosen, jnp.ones_like(z), state.status, state.iterations, state.error, state.history)
+        return Solution(
+            problem.expand(chosen, z),
+            value,
+            chosen,
+            jnp.ones_like(z),
+            state.status,
+            state.iterations,
+            state.error,
+            state.history,
+        )

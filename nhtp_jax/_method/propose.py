@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import pick, when
 from .._problem.problem import Problem
 from . import search, select
-from .._control import pick, when
 from .escape import escape
 from .metric import energy
 from .settings import DESCENT_STEPS, Settings
@@ -21,7 +21,9 @@ from .state import DESCEND, DONE, MEMORY, POLISH, SHRINKS, START, Outcome, State
 
 def gradient_vanishes(settings: Settings, state: State) -> Array:
     """Whether the incumbent's whole gradient is as small as that on its support can be made."""
-    return state.best.whole_residual <= jnp.maximum(settings.accuracy, 2 * jnp.minimum(state.best.residual, settings.tol))
+    return state.best.whole_residual <= jnp.maximum(
+        settings.accuracy, 2 * jnp.minimum(state.best.residual, settings.tol)
+    )
 
 
 def only_finishing(settings: Settings, state: State, limit: Any) -> Array:
@@ -31,10 +33,22 @@ def only_finishing(settings: Settings, state: State, limit: Any) -> Array:
 
 
 @jax.named_scope("selection")
-def propose(settings: Settings, problem: Problem, state: State, outcome: Outcome, undefined: Array, limit: Any, keeps_places: bool) -> State:
+def propose(
+    settings: Settings,
+    problem: Problem,
+    state: State,
+    outcome: Outcome,
+    undefined: Array,
+    limit: Any,
+    keeps_places: bool,
+) -> State:
     """`undefined` says that the gradient just taken is not finite."""
     best, searching = state.best, state.searching
-    over, flat, finishing = search.is_over(settings, state), gradient_vanishes(settings, state), only_finishing(settings, state, limit)
+    over, flat, finishing = (
+        search.is_over(settings, state),
+        gradient_vanishes(settings, state),
+        only_finishing(settings, state, limit),
+    )
     holds = searching | (state.iterations >= DESCENT_STEPS)
     state = state._replace(failures=jnp.where(holds, jnp.maximum(state.failures, SHRINKS), state.failures))
     pursuit = _pursuit(settings, problem, state, limit)
@@ -42,11 +56,19 @@ def propose(settings: Settings, problem: Problem, state: State, outcome: Outcome
     if keeps_places:
         pursuit = select.keep_places(state.proposal, pursuit, problem.units.count)
 
-    rests = jnp.where(searching, over | (flat & outcome.at_best), flat | repeats | finishing | (state.failures >= 2 * SHRINKS))
+    rests = jnp.where(
+        searching,
+        over | (flat & outcome.at_best),
+        flat | repeats | finishing | (state.failures >= 2 * SHRINKS),
+    )
     polishes = ~best.polished & (rests | (state.phase == POLISH))
     polishes |= searching & over & ~flat & (best.point.filled < limit)  # its gradient will fill the empty places
     descent = state._replace(phase=jnp.asarray(DESCEND), proposal=pursuit)
-    following = pick((searching | rests) & ~polishes, search.propose(settings, problem, state, outcome.moved, pursuit), descent)
+    following = pick(
+        (searching | rests) & ~polishes,
+        search.propose(settings, problem, state, outcome.moved, pursuit),
+        descent,
+    )
     following = following._replace(
         phase=jnp.where(polishes, POLISH, jnp.where(rests & (flat | over), DONE, following.phase)),
         proposal=jnp.where(polishes, best.point.chosen, following.proposal),
@@ -54,7 +76,9 @@ def propose(settings: Settings, problem: Problem, state: State, outcome: Outcome
     )
     if not settings.model_is_exact:  # a quadratic has no kink, and no minimum if it has a saddle
         following = _off_saddles(settings, problem, state, following, flat, undefined, limit)
-    return following._replace(phase=jnp.where(state.nonfinite | (state.iterations >= settings.max_iter), DONE, following.phase))
+    return following._replace(
+        phase=jnp.where(state.nonfinite | (state.iterations >= settings.max_iter), DONE, following.phase)
+    )
 
 
 def _pursuit(settings: Settings, problem: Problem, state: State, limit: Any) -> Array:
@@ -71,7 +95,15 @@ def _pursuit(settings: Settings, problem: Problem, state: State, limit: Any) -> 
     return select.top(jnp.where(keeps_all & units.used(x), 2, select.ranked(scores)), settings.places, limit)
 
 
-def _off_saddles(settings: Settings, problem: Problem, state: State, following: State, flat: Array, undefined: Array, limit: Any) -> State:
+def _off_saddles(
+    settings: Settings,
+    problem: Problem,
+    state: State,
+    following: State,
+    flat: Array,
+    undefined: Array,
+    limit: Any,
+) -> State:
     """Overrides the proposal at a start that is no minimum, and at each cycle of a search that had one."""
     suspect = undefined | (flat & (state.metric.negative | ((state.current.filled == 0) & (limit > 0))))
     first = (state.phase == START) & suspect & ((limit > 0) | (len(problem.units.free) > 0))

@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import pick
 from .._problem import noise
 from .._problem.folds import fold
 from .._problem.problem import Problem
 from .._problem.units import take
-from .._control import pick
 from .settings import EXTENSION, Settings
 from .state import MEMORY, SWAP, Outcome, Point, Search, State, Swapping
 from .swap import Moves
@@ -20,7 +20,6 @@ from .swap import Moves
 LEAK = 0.8
 CYCLE = 20
 _BOLD_STEPS, _GENTLE_STEPS = (2.25, 1.25), (0.6, 0.25)  # the first and last of a cycle
-_PROGRESS = 1e-3  # a gain of this share of the whole descent renews the budget
 _RETURNS = 6  # at effort 1, finding the incumbent again so often ends the search
 _PATIENCE = 15  # swaps without a gain that end an episode
 _SINGLE_TRIALS = 6
@@ -29,9 +28,25 @@ _LONGEST_BAR = 8
 
 def begin(settings: Settings, problem: Problem, budget: Any) -> Search:
     zero, count, no = jnp.zeros((), problem.dtype), jnp.int32(0), jnp.asarray(False)
-    moves = Moves(*[jnp.zeros(settings.moves, jnp.int32)] * 2, count)
+    nowhere = jnp.zeros(settings.moves, jnp.int32)
+    moves = Moves(nowhere, nowhere, count)
     barred, stride = jnp.zeros(problem.units.count, jnp.int32), count + settings.stride
-    swapping = Swapping(count, barred, moves, stride, count, count, count, zero, zero, count, ~no, no, count, zero + settings.first_round)
+    swapping = Swapping(
+        count,
+        barred,
+        moves,
+        stride,
+        count,
+        count,
+        count,
+        zero,
+        zero,
+        count,
+        ~no,
+        no,
+        count,
+        zero + settings.first_round,
+    )
     return Search(zero, zero + budget, zero + jnp.inf, count, swapping if settings.swaps else None)
 
 
@@ -53,24 +68,41 @@ def step_size(settings: Settings, search: Search) -> Array:
     """
     progress = lax.rem(search.pursuits, jnp.int32(CYCLE)).astype(search.work.dtype) / (CYCLE - 1)
     bold, gentle = (first + (last - first) * progress for first, last in (_BOLD_STEPS, _GENTLE_STEPS))
-    return bold if settings.quadratic else jnp.where((lax.div(search.pursuits, jnp.int32(CYCLE)) & 1) == 0, gentle, bold)
+    return (
+        bold if settings.quadratic else jnp.where((lax.div(search.pursuits, jnp.int32(CYCLE)) & 1) == 0, gentle, bold)
+    )
 
 
 def must_take(settings: Settings, state: State) -> Array:
     """Whether the fitted point becomes the current one even if it is uphill."""
     if state.search is None or state.search.swapping is None:
         return state.phase == MEMORY
-    return (state.phase == MEMORY) | ((state.phase == SWAP) & (state.search.swapping.applied <= int(settings.model_is_exact)))
+    return (state.phase == MEMORY) | (
+        (state.phase == SWAP) & (state.search.swapping.applied <= int(settings.model_is_exact))
+    )
 
 
-def observe(settings: Settings, problem: Problem, state: State, point: Point, outcome: Outcome, work: Array, budget: Any) -> Search:
+def observe(
+    settings: Settings,
+    problem: Problem,
+    state: State,
+    point: Point,
+    outcome: Outcome,
+    work: Array,
+    budget: Any,
+) -> Search:
     """Books a step of the search, before the state takes it in."""
     search, (moved, gained), value = state.search, outcome, point.value
     assert search is not None
     is_swap = state.phase == SWAP
-    work = search.work + work + settings.fixed_work + moved * (settings.look_work + is_swap * settings.swap_work).astype(work.dtype)
+    work = (
+        search.work
+        + work
+        + settings.fixed_work
+        + moved * (settings.look_work + is_swap * settings.swap_work).astype(work.dtype)
+    )
     milestone = jnp.minimum(search.milestone, jnp.where(search.work == 0, state.best.point.value, jnp.inf))
-    renews = gained & (milestone - value > _PROGRESS * (state.start_value - value))
+    renews = gained & (milestone - value > settings.progress * (state.start_value - value))
     deadline = jnp.where(renews, jnp.minimum(work + budget, EXTENSION * budget), search.deadline)
     swapping = search.swapping
     if swapping is not None:
@@ -80,8 +112,12 @@ def observe(settings: Settings, problem: Problem, state: State, point: Point, ou
         stride = jnp.where(moved, 2 * swapping.applied, swapping.applied >> 1)
         swapping = swapping._replace(
             clock=clock,
-            barred_until=_bar(problem, swapping.barred_until, state.current.chosen, point.chosen, moved & is_swap, clock),
-            stride=jnp.where(is_swap & (swapping.applied > (~moved)), jnp.minimum(stride, settings.stride), swapping.stride),
+            barred_until=_bar(
+                problem, swapping.barred_until, state.current.chosen, point.chosen, moved & is_swap, clock
+            ),
+            stride=jnp.where(
+                is_swap & (swapping.applied > (~moved)), jnp.minimum(stride, settings.stride), swapping.stride
+            ),
             runner_up=jnp.where(closer, swapping.trial, swapping.runner_up),
             runner_up_value=jnp.where(moved, jnp.inf, jnp.where(closer, value, swapping.runner_up_value)),
             episode_best=jnp.where(better, value, swapping.episode_best),
@@ -132,7 +168,11 @@ def propose(settings: Settings, problem: Problem, state: State, moved: Array, pu
         episode_best=jnp.where(restarts, jnp.inf, swapping.episode_best),
         came_back=swapping.came_back & ~restarts & (swapping.applied > 0),
         returns=swapping.returns + (kicks & swapping.came_back),
-        round_end=jnp.where(new_round, search.work + jnp.where(is_swap, settings.round_work, settings.memory_work), swapping.round_end),
+        round_end=jnp.where(
+            new_round,
+            search.work + jnp.where(is_swap, settings.round_work, settings.memory_work),
+            swapping.round_end,
+        ),
     )
     # A round of swaps starts from a new incumbent, or else from where the pursuit has wandered.
     origin = pick(kicks | (restarts & swapping.unexplored), state.best.point, state.current)

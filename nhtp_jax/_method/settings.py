@@ -10,12 +10,13 @@ from .._problem.structure import Structure
 
 _STEP_OVERHEAD = 8e3  # work is in nanoseconds, as costs are
 _CG_PRODUCTS = 12  # in a typical inexact solve
-_CHEAP_HESSIAN = 1.5e6
+_CHEAP_HESSIAN, _CHEAP_METRIC = 1.5e6, 1e7
 _DENSE_ENTRIES = 2**22  # the most that an array with a row for each slot may hold
 _MAX_FREE = 64
 _MAX_STRIDE = 16
-_SEARCH_WORK, _MIN_SEARCH_STEPS, _MAX_SEARCH_STEPS = 1.0e8, 12, 1300
-EXTENSION = 5  # how many budgets a search may spend while it keeps gaining
+_SEARCH_WORK, _MIN_SEARCH_STEPS, _MAX_SEARCH_STEPS = 1.0e8, 8, 1300
+_PROGRESS = 1e-3  # a gain of this share of the whole descent renews the budget; a costly one needs more
+EXTENSION = 8  # how many budgets a search may spend while it keeps gaining
 DESCENT_STEPS, POLISH_STEPS = 100, 200
 
 
@@ -35,8 +36,8 @@ class Settings:
 
         self.product_work = cost.restricted_gradient(self.places) + _STEP_OVERHEAD / 8
         self.hessian_work = cost.hessian(self.places)
-        fits = self.capacity * max(self.capacity, cost.largest_value) <= _DENSE_ENTRIES
-        self.direct = fits and self.hessian_work <= max(_CHEAP_HESSIAN, _CG_PRODUCTS * self.product_work)
+        self.dense_fits = self.capacity * max(self.capacity, cost.largest_value) <= _DENSE_ENTRIES
+        self.direct = self.dense_fits and self.hessian_work <= max(_CHEAP_HESSIAN, _CG_PRODUCTS * self.product_work)
         self.cg_limit = min(2 * self.capacity + 10, 500)
         self.keeps_blocks = cost.block_entries(self.places) > 2**15
 
@@ -45,19 +46,25 @@ class Settings:
         self.metric_work = self.curvature.work + self.allows_for_free * (cost.gradient + free * cost.gradient_of_many)
         newton_work = self.hessian_work if self.direct else _CG_PRODUCTS * self.product_work
         self.fixed_work = _STEP_OVERHEAD + cost.gather(self.places) / (4 if self.keeps_blocks else 1)
-        self.step_work = self.fixed_work + cost.gradient + (newton_work + self.product_work) * (1 if self.quadratic else 3)
-        self.always_measures = not self.quadratic and self.metric_work <= 2 * self.step_work
-        removal_work = self.hessian_work + self.places * cost.rest_of_many / 2
-        self.tests_removals = not self.quadratic and fits and removal_work <= self.step_work
+        self.step_work = (
+            self.fixed_work + cost.gradient + (newton_work + self.product_work) * (1 if self.quadratic else 3)
+        )
+        self.always_measures = not self.quadratic and self.metric_work <= min(2 * self.step_work, _CHEAP_METRIC)
+        simple = structure.units.width == 1
+        removal_work = self.places * cost.rest_of_many / 2 + (0 if simple else 2 * self.hessian_work)
+        self.tests_removals = not self.quadratic and (simple or self.dense_fits) and removal_work <= 2 * self.step_work
         self.look_work = cost.gradient + self.always_measures * self.metric_work + self.tests_removals * removal_work
         self.step_work += self.look_work - cost.gradient
         passes_dominate = cost.gradient > 8 * self.product_work
-        self.certifies = self.quadratic and structure.only_through_products and structure.sums_over_entries and passes_dominate
+        self.certifies = (
+            self.quadratic and structure.only_through_products and structure.sums_over_entries and passes_dominate
+        )
 
         self._plan_search(structure)
         self._plan_swaps(structure)
         search_steps = math.ceil(EXTENSION * self.budget / (self.fixed_work + self.product_work))
-        self.max_iter = DESCENT_STEPS + POLISH_STEPS + search_steps if options.max_iter is None else options.max_iter
+        enough = min(DESCENT_STEPS + POLISH_STEPS + search_steps, 2**31 - 1)
+        self.max_iter = enough if options.max_iter is None else options.max_iter
 
     @property
     def memory(self) -> int:
@@ -72,9 +79,9 @@ class Settings:
         return entries * structure.layout.dtype.itemsize
 
     def _plan_search(self, structure: Structure) -> None:
-        least = _MIN_SEARCH_STEPS * (1 if self.quadratic else 2)
-        steps = min(max(_SEARCH_WORK / self.step_work, least), _MAX_SEARCH_STEPS)
+        steps = min(max(_SEARCH_WORK / self.step_work, _MIN_SEARCH_STEPS), _MAX_SEARCH_STEPS)
         self.standard_budget = steps * self.step_work
+        self.progress = _PROGRESS * max(1.0, self.standard_budget / _SEARCH_WORK)
         self.budget = self.options.effort * self.standard_budget if structure.units.count > 1 and self.limit else 0.0
         self.round_work = min(max(steps / 10, 20), steps / 2) * self.step_work
         self.memory_work = self.round_work * (1 if self.quadratic else 0.5)
@@ -97,7 +104,7 @@ class Settings:
             wide_slots = units.capacity(wide)
             fits = max(wide_slots * max(wide_slots, cost.largest_value), pairs // units.width) <= _DENSE_ENTRIES
         self.swap_work += _STEP_OVERHEAD
-        self.swaps = fits and self.swap_work <= self.standard_budget / 6
+        self.swaps = fits and self.swap_work <= self.standard_budget / 4
         candidates = self.shortlist or units.count
         self.stride = min(max(1, self.places // 6), _MAX_STRIDE, candidates)  # the most swaps made at once
         self.moves = max(self.stride, 1 if self.model_is_exact else min(6, candidates))

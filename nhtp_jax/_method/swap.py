@@ -79,20 +79,25 @@ def rank_swaps(settings: Settings, problem: Problem, here: Situation) -> Moves:
     if settings.model_is_exact:
         allowed |= change < here.record
     share = (change / jnp.where(here.size > 0, here.size**2, 1)).astype(jnp.float32)
-    return _best_moves(settings, jnp.where(possible & allowed & (share == share), share, jnp.inf), model.units, units.count)
+    return _best_moves(
+        settings, jnp.where(possible & allowed & (share == share), share, jnp.inf), model.units, units.count
+    )
 
 
 def _best_moves(settings: Settings, change: Array, candidates: Array, count: int) -> Moves:
     """The best candidates, each with its best place. The first `stride` of them get different places."""
     _, columns = lax.top_k(-change.min(axis=0), settings.moves)
-    options = jnp.take(change, columns, axis=1, mode="clip").T
+    options: Array = jnp.take(change, columns, axis=1, mode="clip").T
 
     def assign(taken: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         column = jnp.where(taken & (turn[0] < settings.stride), jnp.inf, turn[1])
         place = lax.argmin(column, 0, jnp.int32)
-        return taken | (lax.iota(jnp.int32, len(taken)) == place), (place, lax.dynamic_index_in_dim(column, place, keepdims=False))
+        return taken | (lax.iota(jnp.int32, len(taken)) == place), (
+            place,
+            lax.dynamic_index_in_dim(column, place, keepdims=False),
+        )
 
-    order = lax.iota(jnp.int32, settings.moves)
+    order: Array = lax.iota(jnp.int32, settings.moves)
     _, (places, changes) = lax.scan(assign, jnp.zeros(len(change), bool), (order, options))
     downhill = jnp.min(jnp.where(changes < 0, settings.moves, order))
     return Moves(places, jnp.where(changes < jnp.inf, take(candidates, columns), count), downhill)
@@ -104,7 +109,13 @@ def _whole_model(problem: Problem, local: Restricted, z: Array, metric: Metric) 
     coordinates = problem.units.slots(units)[len(problem.units.free) :]
     coupling = rows if problem.units.owner is None else rows[:, coordinates]
     own = jnp.take(rows, local.slots, axis=1, mode="clip")
-    return _Model(units, coordinates[:, None], own, coupling[:, :, None], jnp.abs(metric.diagonal)[coordinates, None, None])
+    return _Model(
+        units,
+        coordinates[:, None],
+        own,
+        coupling[:, :, None],
+        jnp.abs(metric.diagonal)[coordinates, None, None],
+    )
 
 
 def _shortlist_model(problem: Problem, local: Restricted, chosen: Array, x: Array, shortlist: Array) -> _Model:
@@ -116,20 +127,29 @@ def _shortlist_model(problem: Problem, local: Restricted, chosen: Array, x: Arra
         return _Model(shortlist, wide.slots[own:, None], hessian[:own, :own], hessian[:own, own:, None], blocks)
     table = problem.units.slot_table(both)[len(chosen) :]
     coupling = jnp.moveaxis(take(hessian[:, :own], table), 2, 0)
-    return _Model(shortlist, take(wide.slots, table, problem.size), hessian[:own, :own], coupling, _diagonal_blocks(hessian, table))
+    return _Model(
+        shortlist,
+        take(wide.slots, table, problem.size),
+        hessian[:own, :own],
+        coupling,
+        _diagonal_blocks(hessian, table),
+    )
 
 
 def _diagonal_blocks(matrix: Array, table: Array) -> Array:
     return jnp.take_along_axis(take(matrix, table), table[:, None, :], axis=2, mode="fill", fill_value=0)
 
 
-def _entry_changes(settings: Settings, problem: Problem, model: _Model, inverse: Array, here: Situation) -> tuple[Array, Array]:
+def _entry_changes(
+    settings: Settings, problem: Problem, model: _Model, inverse: Array, here: Situation
+) -> tuple[Array, Array]:
     """What dropping each place's unit loses, and what each candidate then gains, with the rest refitted."""
     free, coupling, raw = len(problem.units.free), model.coupling[:, :, 0], model.blocks[:, 0, 0]
     response, compliance = inverse @ coupling, diagonal_of(inverse)[free:]
     stiffness = jnp.where(compliance > 0, 1 / compliance, 0)
     force = stiffness * here.z[free:]
-    remaining = jnp.maximum(raw - jnp.sum(coupling * response, axis=0), settings.collinear * jnp.abs(raw))
+    explained = jnp.ones_like(here.z) @ (coupling * response)  # several times faster than a sum over this axis
+    remaining = jnp.maximum(raw - explained, settings.collinear * jnp.abs(raw))
     slopes = take(here.gradient, model.coordinates).T - force[:, None] * response[free:]
     curvatures = remaining[None, :] + stiffness[:, None] * response[free:] ** 2
     step, bounds = -slopes / curvatures, problem.bounds_at(model.coordinates)
@@ -137,7 +157,9 @@ def _entry_changes(settings: Settings, problem: Problem, model: _Model, inverse:
     return force * here.z[free:] / 2, -step * (slopes + curvatures * step / 2)
 
 
-def _group_changes(settings: Settings, problem: Problem, model: _Model, inverse: Array, here: Situation) -> tuple[Array, Array]:
+def _group_changes(
+    settings: Settings, problem: Problem, model: _Model, inverse: Array, here: Situation
+) -> tuple[Array, Array]:
     """`_entry_changes` with a block for each number. Axes: place i, candidate j, slot k, members a to d."""
     table = problem.units.slot_table(here.chosen)
     response = jnp.tensordot(inverse, model.coupling, 1)

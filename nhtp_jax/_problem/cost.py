@@ -38,7 +38,9 @@ class Cost:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         restricted = {product.op for product in structure.products} | structure.sums
-        rest = [op for op in structure.ops if op not in restricted and not structure.placements.keys() & set(op.outputs)]
+        rest = [
+            op for op in structure.ops if op not in restricted and not structure.placements.keys() & set(op.outputs)
+        ]
         scatter = ELEMENTWISE * int(structure.scattered.sum())
         types = structure.program.types
         # What is left of f beside the products, forwards and backwards.

@@ -12,7 +12,7 @@ from jax import Array, lax
 from . import probes
 from .cost import Cost
 from .folds import fold
-from .matrices import squared
+from .matrices import Dense, squared
 from .noise import signs
 from .problem import Problem
 from .restrict import Restricted, SlotEvaluation
@@ -75,7 +75,9 @@ class CurvaturePlan:
         if not self.by_products:
             return Curvature(probes.estimate_diagonal(product, x), (), finite)
         rows = np.arange(problem.size, dtype=np.int32)
-        columns = np.full((problem.size + 1, 1 + max((t.shape[1] for t in self.tables), default=0)), problem.size, np.int32)
+        columns = np.full(
+            (problem.size + 1, 1 + max((t.shape[1] for t in self.tables), default=0)), problem.size, np.int32
+        )
         columns[rows, 0] = rows
         for table in self.tables:
             columns[table, 1 : 1 + table.shape[1]] = table[:, None, :]
@@ -96,7 +98,10 @@ class CurvaturePlan:
             norms = problem.matrices[i].weighted_norms(weights).ravel()
             positions = self.structure.products[i].placement.locate(everything)
             share = squared(gains[i]).astype(x.dtype) * take(norms, positions)
-            diagonal, finite = diagonal + jnp.where(total < 0, -share, share), finite & (fold([~jnp.isfinite(share)])[0] == 0)
+            diagonal, finite = (
+                diagonal + jnp.where(total < 0, -share, share),
+                finite & (fold([~jnp.isfinite(share)])[0] == 0),
+            )
             blocks = [b + _column_blocks(problem, i, t, weights, gains[i]) for b, t in zip(blocks, self.tables)]
         eyes = [jnp.eye(t.shape[1], dtype=bool)[None] for t in self.tables]
         sizes = [take(jnp.abs(diagonal), jnp.asarray(t))[:, :, None] for t in self.tables]
@@ -136,6 +141,16 @@ def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[
         images = jax.vmap(jax.linearize(slope, y)[1])(probe)
         curvatures.append(jnp.mean((probe * images).real, axis=0).astype(z.dtype))
     return curvatures
+
+
+def slot_diagonal(local: Restricted, z: Array, ys: Sequence[Array]) -> Array:
+    """The size of the Hessian's diagonal on a working set, from its gathered columns."""
+    probe = signs(len(z), 0, z.dtype)
+    diagonal = jnp.abs(probe * jax.jvp(jax.grad(lambda z: local.outer(z, ys)), (z,), (probe,))[1])
+    for block, gains, weights in zip(local.blocks, local.operands(jnp.ones_like(z)), result_curvatures(local, z, ys)):
+        norms = Dense(block.columns, True, None, local.structure.sharded).weighted_norms(jnp.abs(weights)).ravel()
+        diagonal += squared(gains).astype(z.dtype) * (norms if block.targets is None else take(norms, block.targets))
+    return diagonal
 
 
 def _column_blocks(problem: Problem, index: int, table: np.ndarray, weights: Array, gains: Array) -> Array:

@@ -15,8 +15,12 @@ def fold(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), axis: int = 0)
     """The sum of each of `sums` (a count, for booleans), then the maximum of each of `peaks` and zero."""
     terms = [a.astype(jnp.int32) if a.dtype == bool else a for a in sums] + list(peaks)
     operands = terms if len(terms) > 1 else [terms[0], jnp.zeros(terms[0].shape, bool)]
-    combine = lambda a, b: tuple(lax.add(u, v) if i < len(sums) else lax.max(u, v) for i, (u, v) in enumerate(zip(a, b)))
-    return list(lax.reduce(tuple(operands), tuple(np.zeros((), a.dtype) for a in operands), combine, (axis,)))[: len(terms)]
+    combine = lambda a, b: tuple(
+        lax.add(u, v) if i < len(sums) else lax.max(u, v) for i, (u, v) in enumerate(zip(a, b))
+    )
+    return list(lax.reduce(tuple(operands), tuple(np.zeros((), a.dtype) for a in operands), combine, (axis,)))[
+        : len(terms)
+    ]
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -48,6 +48,7 @@ def _match(name: str, prefix: Any, layout: Layout, convert: Callable[[Any], Any]
         is_scalar = jax.tree_util.all_leaves([value]) and not isinstance(value, list | tuple | dict)
         if value is None or is_scalar or (tree.num_nodes == 1 and tree.num_leaves == 1):
             return [value] * tree.num_leaves
+        node: Any
         children, node = jax.tree.flatten(value, is_leaf=lambda child: child is not value)
         if node.node_data() != tree.node_data() or len(children) != len(tree.children()):
             raise ValueError(f"{name} must be a prefix of x0's tree. It has {node} where x0 has {tree}.")
@@ -129,7 +130,9 @@ def valid_bounds(units: Units, lower: Any, upper: Any, xp: Any = jnp) -> Array:
 def _side(name: str, prefix: Any, layout: Layout, unbounded: float) -> Any:
     xp: Any = jnp if is_traced(prefix) else np
     parts = []
-    for value, leaf in zip(_match(name, prefix, layout, lambda v: (jnp if is_traced(v) else np).asarray(v)), layout.leaves):
+    for value, leaf in zip(
+        _match(name, prefix, layout, lambda v: (jnp if is_traced(v) else np).asarray(v)), layout.leaves
+    ):
         value = np.asarray(unbounded) if value is None else value
         if not (jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)):
             raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")

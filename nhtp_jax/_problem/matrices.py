@@ -91,7 +91,9 @@ class Sparse(NamedTuple):
     def columns(self, indices: Array) -> Array:
         """The chosen columns as dense rows, on which products are several times faster than on sparse ones."""
         count = len(indices)
-        place = jnp.full(self.shape[1], count, jnp.int32).at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        place = (
+            jnp.full(self.shape[1], count, jnp.int32).at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        )
         block = jnp.zeros((count, self.shape[0]), self.values.dtype)
         return block.at[place[self.column_of], self.row_of].add(self.values, mode="drop")
 

@@ -33,7 +33,7 @@ def estimate_diagonal(product: Operator, like: Array) -> Array:
     """Equilibrates the rows by sign probes, or gives one number if they show no spread beyond their noise."""
     size = len(like)
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         turn, scale, _, _ = carry
 
         def probe(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -50,7 +50,12 @@ def estimate_diagonal(product: Operator, like: Array) -> Array:
         uneven = (spread @ spread > 0.3 * count) | (spread.max() > 2) | (spread.min() < -2 - jnp.log(count) / 4)
         again = jnp.where(turn == 0, uneven, turn < _ROUNDS)
         diagonal = trace / (_PROBES * count) / scale**2
-        return turn + 1, scale * jnp.exp(-spread / 2), again, jnp.where(curved | jnp.isnan(norms), diagonal, 0)
+        return (
+            turn + 1,
+            scale * jnp.exp(-spread / 2),
+            again,
+            jnp.where(curved | jnp.isnan(norms), diagonal, 0),
+        )
 
     start = (jnp.int32(0), jnp.ones_like(like), jnp.asarray(True), jnp.zeros_like(like))
     return lax.while_loop(lambda carry: carry[2], refine, start)[3]

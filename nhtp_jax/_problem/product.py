@@ -142,7 +142,9 @@ def _replace_columns(matrix: Dense | Sparse, columns: Array, indices: Array, sta
 
     # A CPU is fastest with one strided copy for each column. An accelerator wants few, large kernels.
     (count,), many = fold([stale]), min(width, _COLUMNS_PER_KERNEL)
-    in_steps = lambda step: lambda columns: lax.fori_loop(0, (count + step - 1) // step, partial(replace, step), columns)
+    in_steps = lambda step: (
+        lambda columns: lax.fori_loop(0, (count + step - 1) // step, partial(replace, step), columns)
+    )
     return lax.platform_dependent(columns, cpu=in_steps(1), default=in_steps(many))
 
 
@@ -168,4 +170,17 @@ def as_product(op: Op, side: int, placement: Placement, types: tuple[Type, ...],
     order = tuple(axis for axis in range(rank) if axis not in contracted) + tuple(contracted)
     length = math.prod(result.shape) * count // placement.size
     ordered = placement.moved(placement.numbered().transpose(order))
-    return Product(op, matrix, op.inputs[side], order, ordered, count, length, by_column, side > 0, result, entries, units)
+    return Product(
+        op,
+        matrix,
+        op.inputs[side],
+        order,
+        ordered,
+        count,
+        length,
+        by_column,
+        side > 0,
+        result,
+        entries,
+        units,
+    )

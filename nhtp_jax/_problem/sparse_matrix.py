@@ -74,6 +74,7 @@ def sparse_matrix(M: Any) -> SparseMatrix:
         )
     if len(M.shape) != 2 or getattr(M, "n_sparse", 2) != 2 or 0 in M.shape:
         raise ValueError(f"M must have two sparse axes, neither empty, but has shape {M.shape}.")
+    M = M.astype(np.int8) if M.dtype == bool else M
     shape = (int(M.shape[0]), int(M.shape[1]))
     if isinstance(M, BCOO):
         M = M if M.unique_indices else M.sum_duplicates(nse=M.nse, remove_zeros=False)

@@ -22,10 +22,62 @@ _ADDITIVE = REARRANGEMENTS | {
 }
 _MULTIPLICATIVE = {"mul", "dot_general", "conv_general_dilated", "sparse_product", "bcoo_dot_general"}
 _ENTRYWISE = {
-    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "square", "integer_pow", "pow"),
-    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "tanh", "logistic", "sin", "cos", "cosh", "erf", "lgamma"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "select_n", "clamp", "stop_gradient"),
-    *("convert_element_type", "real", "imag", "conj", "reshape", "squeeze", "broadcast_in_dim", "scalar", "literal"),
+    *(
+        "add",
+        "add_any",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "abs",
+        "sign",
+        "max",
+        "min",
+        "square",
+        "integer_pow",
+        "pow",
+    ),
+    *(
+        "exp",
+        "expm1",
+        "log",
+        "log1p",
+        "sqrt",
+        "rsqrt",
+        "tanh",
+        "logistic",
+        "sin",
+        "cos",
+        "cosh",
+        "erf",
+        "lgamma",
+    ),
+    *(
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "and",
+        "or",
+        "not",
+        "is_finite",
+        "select_n",
+        "clamp",
+        "stop_gradient",
+    ),
+    *(
+        "convert_element_type",
+        "real",
+        "imag",
+        "conj",
+        "reshape",
+        "squeeze",
+        "broadcast_in_dim",
+        "scalar",
+        "literal",
+    ),
 }
 
 
@@ -36,7 +88,9 @@ def _is_entrywise(op: Op) -> bool:
 class Structure:
     """Everything about a problem that is known before its data is."""
 
-    def __init__(self, program: Program, layout: Layout, units: Units, places: int, bounded: bool, sharded: bool) -> None:
+    def __init__(
+        self, program: Program, layout: Layout, units: Units, places: int, bounded: bool, sharded: bool
+    ) -> None:
         self.program, self.layout, self.units, self.places = program, layout, units, places
         self.bounded, self.sharded = bounded, sharded
         self.varying = dependents(program.ops, program.leaves)
@@ -87,7 +141,9 @@ class Structure:
                 return
             self.obstacles.append(product)
         elif op.bodies:
-            self.obstacles.append(f"x enters a {op.name.replace('custom', 'custom derivative rule')}, which is kept whole")
+            self.obstacles.append(
+                f"x enters a {op.name.replace('custom', 'custom derivative rule')}, which is kept whole"
+            )
         for placement in placed:
             self.scattered[placement.coordinates] = True
 

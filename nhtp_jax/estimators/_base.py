@@ -21,7 +21,6 @@ from ._design import Constraints, Design, Fits, Loss
 ARRAYS: dict[str, Any] = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 _RULES = ("auto", "cv", "aic", "bic", "ebic")
 _EVERY_SIZE_UP_TO = 24  # cross-validation thins out larger ones
-_FOLD_SHARE = 0.05  # of the effort, in each of the many paths that cross-validation fits
 
 
 class Target(NamedTuple):
@@ -72,16 +71,26 @@ class SparseModel(SelectorMixin, BaseEstimator):
         among = lambda value, names: isinstance(value, str) and value in names
         is_flag = lambda value: isinstance(value, bool | np.bool_)
         for name, valid, wanted in [
-            ("sparsity", _is_count(self.sparsity) or among(self.sparsity, _RULES), f"an integer of 0 or more, or one of {_RULES}"),
+            (
+                "sparsity",
+                _is_count(self.sparsity) or among(self.sparsity, _RULES),
+                f"an integer of 0 or more, or one of {_RULES}",
+            ),
             ("loss", callable(self.loss) or among(self.loss, losses), f"a function or one of {losses}"),
-            ("max_sparsity", self.max_sparsity is None or _is_count(self.max_sparsity), "None or an integer of 0 or more"),
+            (
+                "max_sparsity",
+                self.max_sparsity is None or _is_count(self.max_sparsity),
+                "None or an integer of 0 or more",
+            ),
             ("alpha", _is_size(self.alpha) or among(self.alpha, ["auto"]), "'auto' or a number of 0 or more"),
             ("effort", _is_size(self.effort), "a number of 0 or more"),
             ("fit_intercept", is_flag(self.fit_intercept), "True or False"),
             ("positive", is_flag(self.positive), "True or False"),
         ]:
             if not valid:
-                raise ValueError(f"The '{name}' parameter of {type(self).__name__} must be {wanted}. Got {getattr(self, name)!r} instead.")
+                raise ValueError(
+                    f"The '{name}' parameter of {type(self).__name__} must be {wanted}. Got {getattr(self, name)!r} instead."
+                )
 
     def _constraints(self) -> Constraints:
         count = self.n_features_in_
@@ -132,17 +141,25 @@ class SparseModel(SelectorMixin, BaseEstimator):
                 scores = self._criterion(design.losses(loss, fits, weights), fits, target, sizes, candidates, rows)
         chosen = _first_best(scores, np.finfo(X.dtype).eps)
         if fits.status[chosen] == Status.NONFINITE:
-            raise ValueError("The loss is not finite at a prediction of zero. Check y against the loss, and X for huge values.")
+            raise ValueError(
+                "The loss is not finite at a prediction of zero. Check y against the loss, and X for huge values."
+            )
         if fits.status[chosen] != Status.CONVERGED:
             advice = MESSAGES[Status(fits.status[chosen])]
-            warnings.warn(f"The fit did not converge. A larger alpha usually helps. {advice}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(
+                f"The fit did not converge. A larger alpha usually helps. {advice}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
         coefficients = fits.coefficients.swapaxes(1, 2)
         self.sparsity_, self.alpha_, self.n_iter_ = sizes[chosen], alpha, max(1, int(fits.iterations[chosen]))
         self.support_ = fits.support[chosen].copy()
         self.path_ = Bunch(sizes=np.array(sizes), coefficients=coefficients, scores=scores)
         return coefficients[chosen].copy(), fits.intercepts[chosen].copy()
 
-    def _calibrated_loss(self, design: Design, target: Target, weights: np.ndarray, alpha: float, sizes: list[int]) -> Loss:
+    def _calibrated_loss(
+        self, design: Design, target: Target, weights: np.ndarray, alpha: float, sizes: list[int]
+    ) -> Loss:
         return target.loss
 
     def _progress(self, items: list[Any], name: str) -> Iterable[Any]:
@@ -162,22 +179,38 @@ class SparseModel(SelectorMixin, BaseEstimator):
         return list(KFold(min(wanted, max(2, len(y))), shuffle=True, random_state=0).split(X))
 
     def _cross_validate(
-        self, design: Design, X: Any, target: Target, weights: np.ndarray, alphas: list[float], sizes: list[int]
+        self,
+        design: Design,
+        X: Any,
+        target: Target,
+        weights: np.ndarray,
+        alphas: list[float],
+        sizes: list[int],
     ) -> tuple[float, np.ndarray]:
         """The best ridge weight, and the held-out loss of each size with it. Folds are row weights, so shapes never change."""
-        folds = [[weights * np.bincount(part, minlength=len(weights)) for part in fold] for fold in self._folds(X, target.values)]
-        folds = [(train, test) for train, test in folds if train.any() and test.any()]
+        folds = [
+            [weights * np.bincount(part, minlength=len(weights)) for part in fold]
+            for fold in self._folds(X, target.values)
+        ]
+        folds = [[train, test] for train, test in folds if train.any() and test.any()]
         if not folds:
             raise ValueError("No fold of cv has weighted rows on both sides. Pass more rows, or an integer sparsity.")
-        totals = np.zeros((len(alphas), len(sizes)))
-        for row, (train, test) in self._progress([(row, fold) for fold in folds for row in range(len(alphas))], "cross-validation"):
-            fits = design.fit(target.loss, train, alphas[row], sizes, target.start, self.effort, _FOLD_SHARE)
-            totals[row] += test.sum() * design.losses(target.loss, fits, test)
-        scores = totals / sum(test.sum() for _, test in folds)
-        best = int(scores.min(axis=1).argmin())
-        return alphas[best], scores[best]
+        losses = np.zeros((len(folds), len(alphas), len(sizes)))
+        for fold, ridge in self._progress(list(np.ndindex(losses.shape[:2])), "cross-validation"):
+            fits = design.fit(target.loss, folds[fold][0], alphas[ridge], sizes, target.start, self.effort, rough=True)
+            losses[fold, ridge] = design.losses(target.loss, fits, folds[fold][1])
+        scores = np.average(losses, axis=0, weights=[test.sum() for _, test in folds])
+        least, at_best_size = scores.min(axis=1), losses[:, np.arange(len(alphas)), scores.argmin(axis=1)]
+        ridge = int(least.argmin())
+        if self.sparsity == "auto" and len(folds) > 1 and np.isfinite(least).all():
+            # The strongest ridge within a standard error of the best does better on new rows.
+            error = (at_best_size - at_best_size[:, [ridge]]).std(axis=0, ddof=1) / np.sqrt(len(folds))
+            ridge = int(np.flatnonzero(least <= least[ridge] + error)[-1])
+        return alphas[ridge], scores[ridge]
 
-    def _criterion(self, losses: np.ndarray, fits: Fits, target: Target, sizes: list[int], candidates: int, rows: float) -> np.ndarray:
+    def _criterion(
+        self, losses: np.ndarray, fits: Fits, target: Target, sizes: list[int], candidates: int, rows: float
+    ) -> np.ndarray:
         if not isinstance(self.sparsity, str):
             return losses
         deviance = 2 * rows * losses
@@ -187,7 +220,9 @@ class SparseModel(SelectorMixin, BaseEstimator):
         k = np.array(sizes)
         log_supports = gammaln(candidates + 1) - gammaln(k + 1) - gammaln(candidates - k + 1)
         price = 2 if self.sparsity == "aic" else np.log(rows)
-        return deviance + price * fits.support.sum(axis=1) * target.outputs + 2 * log_supports * (self.sparsity == "ebic")
+        return (
+            deviance + price * fits.support.sum(axis=1) * target.outputs + 2 * log_supports * (self.sparsity == "ebic")
+        )
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from ._base import ARRAYS, SparseModel, Target, read_weights
 from ._design import Loss
 
-_RIDGES = (0.3, 2.0, 10.0)
+_RIDGES = (0.1, 1.5, 6.0)
 _DEFAULT_RIDGE = 1.0
 
 
@@ -75,10 +75,14 @@ class SparseClassifier(ClassifierMixin, SparseModel):
         self.classes_, labels = np.unique(y, return_inverse=True)
         totals = np.bincount(labels, given)
         if np.count_nonzero(totals) < 2:
-            raise ValueError("This solver needs samples of at least 2 classes in the data, but the data contains only one class.")
+            raise ValueError(
+                "This solver needs samples of at least 2 classes in the data, but the data contains only one class."
+            )
         binary = len(self.classes_) == 2
         if callable(self.loss) and not binary:
-            raise ValueError(f"Only binary classification is supported with a loss function, but y has {len(totals)} classes.")
+            raise ValueError(
+                f"Only binary classification is supported with a loss function, but y has {len(totals)} classes."
+            )
         if self.class_weight == "balanced":
             by_class = given.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)
         else:

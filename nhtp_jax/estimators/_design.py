@@ -17,6 +17,8 @@ from .._solve import solve
 
 Loss = Callable[[Array, Array], Array]  # from predictions and targets, one value or more for each row
 
+_ROUGH_SHARE = 0.1
+
 
 class Fits(NamedTuple):
     """One for each size, in the user's units."""
@@ -52,7 +54,9 @@ def _aligned_zeros(shape: tuple[int, int], dtype: Any) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def _objective(model: dict[str, Array], X: Any, y: Array, weights: Array, scale: Array, alpha: Array, loss: Loss) -> Array:
+def _objective(
+    model: dict[str, Array], X: Any, y: Array, weights: Array, scale: Array, alpha: Array, loss: Loss
+) -> Array:
     prediction = X @ (scale * model["w"]) + model.get("b", 0)
     # A row that is held out must not overflow either.
     losses = loss(jnp.where(weights.reshape(-1, *[1] * (prediction.ndim - 1)) > 0, prediction, 0), y)
@@ -68,7 +72,10 @@ class Design:
             self.host, self.device = X, sparse_matrix(X)
         else:
             small = X.size <= 2**12
-            shape = (_rounded_up(self.rows, 64, 1 if small else 8), _rounded_up(self.features, 16, 1) if self.features <= 64 else self.features)
+            shape = (
+                _rounded_up(self.rows, 64, 1) if small else _rounded_up(self.rows, 8, 8),
+                _rounded_up(self.features, 16, 1) if self.features <= 64 else self.features,
+            )
             if constraints.intercept:
                 self.centre = (weights / weights.sum()).astype(X.dtype) @ X
             padded = _aligned_zeros(shape, X.dtype)
@@ -88,15 +95,31 @@ class Design:
                 wide = X.astype(np.float64)
                 mean, power = weights @ wide, weights @ wide.multiply(wide)
             else:
-                mean, power = weights @ X, np.einsum("i,ij,ij->j", weights, X, X, dtype=np.float64)
+                mean, power, rows = (
+                    np.zeros(self.features),
+                    np.zeros(self.features),
+                    max(1, 2**16 // self.features),
+                )
+                for first in range(0, self.rows, rows):  # a few rows at a time stay in the cache
+                    part, share = X[first : first + rows], weights[first : first + rows]
+                    mean, power = mean + share @ part, power + share @ np.square(part, dtype=np.float64)
             variance, epsilon = power - mean**2, np.finfo(self.dtype).eps
             varies = variance > 100 * epsilon * power + (4 * epsilon * self.centre.astype(float)) ** 2
             spread = np.sqrt(np.where(varies, variance, 0 if self.constraints.intercept else power))
             self._scales[key] = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         return self._scales[key]
 
-    def fit(self, loss: Loss, weights: np.ndarray, alpha: float, sizes: Sequence[int], start: Any, effort: float, share: float = 1.0) -> Fits:
-        """`start` is a guess of the intercept, and `share` the part of the effort that a path spends."""
+    def fit(
+        self,
+        loss: Loss,
+        weights: np.ndarray,
+        alpha: float,
+        sizes: Sequence[int],
+        start: Any,
+        effort: float,
+        rough: bool = False,
+    ) -> Fits:
+        """`start` is a guess of the intercept. A `rough` path goes only upwards, with a short search."""
         weights = (weights / weights.sum()).astype(self.dtype)
         scale, constraints = self._scale(weights), self.constraints
         tail = (self.outputs,) * (self.outputs > 1)
@@ -105,9 +128,18 @@ class Design:
         if constraints.intercept:
             x0["b"] = np.broadcast_to(start, (self.outputs,)).astype(self.dtype).reshape((1, *tail) if tail else ())
         only = lambda w, b: {name: value for name, value in (("w", w), ("b", b)) if name in x0}
-        labels = np.r_[constraints.labels, constraints.labels.max() + 1 + np.arange(self.device.shape[1] - self.features)]
+        labels = np.r_[
+            constraints.labels, constraints.labels.max() + 1 + np.arange(self.device.shape[1] - self.features)
+        ]
         keywords: dict[str, Any] = {
-            "args": (self.device, self.y, self._padded(weights, 0), by_feature(scale.astype(self.dtype), 0), float(alpha), loss),
+            "args": (
+                self.device,
+                self.y,
+                self._padded(weights, 0),
+                by_feature(scale.astype(self.dtype), 0),
+                float(alpha),
+                loss,
+            ),
             "free": only(by_feature(constraints.forced, False), True),
             "groups": only(by_feature(labels, 0), None),
             "bounds": (only(0.0, None), None) if constraints.positive else None,
@@ -117,7 +149,16 @@ class Design:
             result = jax.tree.map(lambda a: np.asarray(a)[None], solve(_objective, x0, sizes[0], **keywords))
         else:
             room, places = _rounded_up(len(sizes), 32, 1), _rounded_up(max(sizes), 16, 4)
-            found = follow_path(_objective, x0, list(sizes), keywords, places=places, room=room, share=share)
+            found = follow_path(
+                _objective,
+                x0,
+                list(sizes),
+                keywords,
+                places=places,
+                room=room,
+                share=_ROUGH_SHARE if rough else 1.0,
+                both_ways=not rough,
+            )
             result = jax.tree.map(lambda a: np.asarray(a)[: len(sizes)], found)
         shape = (len(sizes), -1, self.outputs)
         coefficients = (result.x["w"].reshape(shape)[:, : self.features] * scale[:, None]).astype(self.dtype)
@@ -136,9 +177,15 @@ class Design:
     def losses(self, loss: Loss, fits: Fits, weights: np.ndarray) -> np.ndarray:
         """The weighted mean loss of each fit."""
         predictions = self.predictions(fits)
-        padding = (_rounded_up(len(predictions), 32, 1) - len(predictions) if len(predictions) > 1 else 0, len(self.y) - self.rows, 0)
+        padding = (
+            _rounded_up(len(predictions), 32, 1) - len(predictions) if len(predictions) > 1 else 0,
+            len(self.y) - self.rows,
+            0,
+        )
         padded = np.pad(predictions, [(0, extra) for extra in padding])
-        values = np.asarray(jax.vmap(loss, (0, None))(padded if self.outputs > 1 else padded[..., 0], self.y))
+        values = np.asarray(
+            jax.vmap(loss, (0, None))(jnp.asarray(padded if self.outputs > 1 else padded[..., 0]), self.y)
+        )
         by_row = values.reshape(len(padded), len(self.y), -1).sum(axis=2, dtype=float)[: len(predictions), : self.rows]
         means = by_row[:, weights > 0] @ weights[weights > 0] / weights.sum()
         return np.where(fits.sound & ~np.isnan(means), means, np.inf)

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from ._base import ARRAYS, SparseModel, Target, read_weights
 from ._design import Design, Loss
 
-_RIDGES = (0.0, 5.0, 25.0)
+_RIDGES = (0.0, 8.0, 30.0)
 _HUBER_WIDTH = 1.345 * 1.4826  # median absolute residuals, for 95% efficiency under normal noise
 
 
@@ -27,7 +27,12 @@ def _gamma(prediction: Array, y: Array) -> Array:
     return jnp.expm1(excess) - excess
 
 
-_LOSSES: dict[str, Loss] = {"squared_error": optax.l2_loss, "huber": optax.huber_loss, "poisson": _poisson, "gamma": _gamma}
+_LOSSES: dict[str, Loss] = {
+    "squared_error": optax.l2_loss,
+    "huber": optax.huber_loss,
+    "poisson": _poisson,
+    "gamma": _gamma,
+}
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -109,14 +114,22 @@ class SparseRegressor(RegressorMixin, SparseModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         self._check_parameters(tuple(_LOSSES))
-        if not (self.huber_delta == "auto" or (isinstance(self.huber_delta, Real) and 0 < float(self.huber_delta) < np.inf)):
-            raise ValueError(f"The 'huber_delta' parameter must be 'auto' or a positive number. Got {self.huber_delta!r} instead.")
+        if not (
+            self.huber_delta == "auto" or (isinstance(self.huber_delta, Real) and 0 < float(self.huber_delta) < np.inf)
+        ):
+            raise ValueError(
+                f"The 'huber_delta' parameter must be 'auto' or a positive number. Got {self.huber_delta!r} instead."
+            )
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **ARRAYS)
         weights = read_weights(sample_weight, len(y))
         values = np.asarray(y, float).reshape(len(y), -1)
         mean = np.average(values, axis=0, weights=weights)
-        if (self.loss == "poisson" and ((values < 0).any() or not mean.all())) or (self.loss == "gamma" and (values <= 0).any()):
-            raise ValueError(f"Some values of y are out of range for loss={self.loss!r}: poisson needs y >= 0 and not all 0, gamma y > 0.")
+        if (self.loss == "poisson" and ((values < 0).any() or not mean.all())) or (
+            self.loss == "gamma" and (values <= 0).any()
+        ):
+            raise ValueError(
+                f"Some values of y are out of range for loss={self.loss!r}: poisson needs y >= 0 and not all 0, gamma y > 0."
+            )
         # These losses depend on y only through the residual, and a large offset would cost digits.
         offset = _median(values, weights) * (self.fit_intercept and self.loss in ("squared_error", "huber"))
         outputs, curvature = values.shape[1], mean.mean() if self.loss == "poisson" else 1.0
@@ -140,7 +153,9 @@ class SparseRegressor(RegressorMixin, SparseModel):
     def _has_log_link(self) -> bool:
         return self.loss in ("poisson", "gamma")
 
-    def _calibrated_loss(self, design: Design, target: Target, weights: np.ndarray, alpha: float, sizes: list[int]) -> Loss:
+    def _calibrated_loss(
+        self, design: Design, target: Target, weights: np.ndarray, alpha: float, sizes: list[int]
+    ) -> Loss:
         if self.loss != "huber":
             return target.loss
         if self.huber_delta != "auto":
@@ -152,7 +167,9 @@ class SparseRegressor(RegressorMixin, SparseModel):
         # A pilot that overfits would make the residuals look small.
         pilot = sizes if len(sizes) == 1 else [0, min(sizes[-1], max(1, int(weights.sum()) // 10))]
         for _ in range(3):
-            fits = design.fit(partial(optax.huber_loss, delta=delta), weights, alpha, pilot, 0.0, self.effort, 0.0)
+            fits = design.fit(
+                partial(optax.huber_loss, delta=delta), weights, alpha, pilot, 0.0, self.effort, rough=True
+            )
             delta = max(floor, width(y - design.predictions(fits)[-1]))
         return partial(optax.huber_loss, delta=delta)
 

@@ -151,8 +151,7 @@ def _custom(op: Op, args: list[Any], captured: list[Any]) -> list[Any]:
             )
             changes = {i: change + extra[i] for i, change in changes.items()}
         return outputs, [
-            changes[i] if i in changes else np.zeros(y.shape, jax.dtypes.float0)
-            for i, y in enumerate(outputs)
+            changes[i] if i in changes else np.zeros(y.shape, jax.dtypes.float0) for i, y in enumerate(outputs)
         ]
 
     function = jax.custom_jvp(primal)
