@@ -2,6 +2,7 @@
 
 import importlib.util
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -107,10 +108,32 @@ def added_memory(call: Callable[[], T]) -> tuple[T, int]:
 
 def _activated(config: Config, function: Callable[..., T], *args: Any) -> T:
     config.activate()
-    return function(config, *args)
+    result = function(config, *args)
+    jax.clear_caches()
+    return result
 
 
 def isolated(config: Config, function: Callable[..., T], *args: Any) -> T:
     """`function(config, *args)` in a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_activated, config, function, *args).result()
+
+
+def _on_one_core(cores: Any) -> None:
+    from threadpoolctl import threadpool_limits
+
+    core = cores.get()
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, {core})  # two processes that each use every core slow each other severalfold
+    threadpool_limits(1)
+
+
+def in_parallel(config: Config, function: Callable[..., T], jobs: list[tuple[Any, ...]]) -> list[T]:
+    """`function(config, *job)` for each job, on up to four cores. It is for figures that are not times."""
+    context = multiprocessing.get_context("spawn")
+    cores, queue = sorted(os.sched_getaffinity(0))[:4] if sys.platform == "linux" else [0], context.Queue()
+    for core in cores:
+        queue.put(core)
+    with ProcessPoolExecutor(len(cores), context, _on_one_core, (queue,)) as pool:
+        futures = [pool.submit(_activated, config, function, *job) for job in jobs]
+        return [future.result() for future in progress(futures, function.__name__.strip("_"))]

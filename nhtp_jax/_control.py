@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 @contextmanager
 def solver_arithmetic() -> Iterator[None]:
-    """GPUs multiply float32 coarsely by default, which spoils Newton steps. The caller's promotion rules bind only f."""
+    """A GPU's default precision would spoil Newton steps. The caller's promotion rules bind only f."""
     with (
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),

@@ -64,7 +64,8 @@ def explain(
     obstacles = list(dict.fromkeys(structure.obstacles))
     reason = None if structure.products else "; ".join(obstacles) or "f has no product of x with a data matrix"
     findings = [
-        f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; {solver.limit} of {units.count} candidates",
+        f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; "
+        f"{solver.limit} of {units.count} candidates",
         f"Fast path: {'yes' if reason is None else f'no, because {reason}'}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),
@@ -76,4 +77,5 @@ def explain(
 
 def _summary(product: Product, places: int) -> str:
     kind = "sparse" if product.is_sparse else "dense"
-    return f"{kind} {product.length} x {product.count} matrix, {min(product.width(places), product.count)} columns at a time"
+    width = min(product.width(places), product.count)
+    return f"{kind} {product.length} x {product.count} matrix, {width} columns at a time"

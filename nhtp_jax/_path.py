@@ -72,7 +72,7 @@ def follow_path(
     share: float,
     both_ways: bool = True,
 ) -> Result:
-    """The path, padded to `room` sizes of at most `places`, at a `share` of its effort. Only the padding sets shapes."""
+    """The path, padded to `room` sizes of at most `places`, at a `share` of its effort. The padding sets shapes."""
     description, inputs = describe(f, x0, places, **keywords)
     solver = solver_for(description)
     ascending, order = np.unique([min(count, solver.limit) for count in counts], return_inverse=True)

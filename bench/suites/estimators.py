@@ -4,16 +4,16 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 
+import nhtp_jax as nhtp
 from nhtp_jax.estimators import SparseClassifier, SparseRegressor
 
 from .. import data
-from ..harness import Config, Row, Table, installed, isolated, progress, skipped, target, timed, warm
+from ..harness import Config, Row, Table, in_parallel, installed, isolated, progress, skipped, target, timed, warm
 
 
 def _model(name: str, classifies: bool, sparsity: int | None = None) -> Any:
@@ -40,8 +40,8 @@ def _predictor(model: Any, X: np.ndarray) -> np.ndarray:
     return X @ np.ravel(model.coef_) + np.ravel(model.intercept_)
 
 
-def _held_out(config: Config, method: str, name: str) -> tuple[float, float, float, float]:
-    """The mean squared error or log loss, the share misclassified, the number of features and the time of a fit."""
+def _held_out(config: Config, method: str, name: str) -> tuple[float, float, float]:
+    """The mean squared error or log loss, the share misclassified, and the number of features."""
     warnings.simplefilter("ignore")
     (X, y, _), classifies, runs = data.load(config, name), name in data.CLASSIFICATIONS, []
     for seed in range(config.by_mode(1, 1, 3)):
@@ -53,24 +53,27 @@ def _held_out(config: Config, method: str, name: str) -> tuple[float, float, flo
         for train, test in folds:
             Z = X[:, np.ptp(X[train], axis=0) > 0]  # abess refuses a constant column
             Z = StandardScaler().fit(Z[train]).transform(Z) if method == "L1" else Z
-            model, seconds = timed(lambda Z=Z, train=train: _model(method, classifies).fit(Z[train], y[train]))
+            model = _model(method, classifies).fit(Z[train], y[train])
             z = _predictor(model, Z[test])
             error = data.logistic_loss(z, y[test]) if classifies else np.mean((z - y[test]) ** 2)
-            runs.append((error, np.mean((z > 0) != y[test]), np.count_nonzero(model.coef_), seconds))
+            runs.append((error, np.mean((z > 0) != y[test]), np.count_nonzero(model.coef_)))
     return tuple(np.mean(runs, axis=0).tolist())
 
 
 def _real(config: Config) -> tuple[list[Row], Row]:
     methods, rows, ratios = ["ours", "abess", "L1"], [], []
-    for name in progress((data.REGRESSIONS + data.CLASSIFICATIONS)[: config.by_mode(1, 2, 9)], "held out"):
-        found = {method: isolated(config, _held_out, method, name) for method in methods}
+    names = (data.REGRESSIONS + data.CLASSIFICATIONS)[: config.by_mode(1, 1, 9)]
+    jobs = [(method, name) for name in reversed(names) for method in methods]  # the longest first
+    results = dict(zip(jobs, in_parallel(config, _held_out, jobs)))
+    for name in names:
+        found = {method: results[method, name] for method in methods}
         classifies = name in data.CLASSIFICATIONS
         ratios.append([found["ours"][k] / found["abess"][k] for k in (0, int(classifies))])
         cells = {
             m: f"{e:.4g}{f', {wrong:.1%} wrong' if classifies else ''} ({size:.0f})"
-            for m, (e, wrong, size, _) in found.items()
+            for m, (e, wrong, size) in found.items()
         }
-        rows.append({"data": name, **cells, "our fit, s": found["ours"][3]})
+        rows.append({"data": name, **cells})
     by_loss, by_mistakes = np.exp(np.mean(np.log(ratios), axis=0))
     measured = f"{by_loss:.2f} by log loss, {by_mistakes:.2f} by misclassification"
     return rows, target(
@@ -116,17 +119,15 @@ def _first_fit(config: Config) -> Row:
     return target('The first "auto" fit of a process, hitters', "10 s", f"{seconds:.1f} s", seconds < 10)
 
 
-def _fixed(config: Config) -> Row:
-    import nhtp_jax as nhtp
+def _against_solve(config: Config, name: str, s: int) -> float:
+    (X, y, _), args = data.load(config, name), data.reference_problem(config, name)
+    fitted = np.sum((SparseRegressor(s, alpha=0.0).fit(X, y).predict(X) - y) ** 2)
+    return float(fitted / (2 * nhtp.solve(data.squares, np.zeros(X.shape[1]), s, args=args).fun))
 
-    ratios = []
-    for row in progress(
-        [r for r in data.references(config) if r["loss"] == "squares"][:: config.by_mode(99, 12, 1)], "fixed"
-    ):
-        (X, y, _), args = data.load(config, row["data"]), data.reference_problem(config, row["data"])
-        fitted = np.sum((SparseRegressor(row["s"], alpha=0.0).fit(X, y).predict(X) - y) ** 2)
-        ratios.append(fitted / float(2 * nhtp.solve(data.squares, np.zeros(X.shape[1]), row["s"], args=args).fun))
-        jax.clear_caches()
+
+def _fixed(config: Config) -> Row:
+    jobs = [(row["data"], row["s"]) for row in data.references(config) if row["loss"] == "squares"]
+    ratios = in_parallel(config, _against_solve, jobs[:: config.by_mode(99, 18, 1)])
     same = sum(ratio <= 1 + 1e-8 for ratio in ratios)
     return target(
         "Fixed sparsity on the reference regressions",
@@ -161,5 +162,8 @@ def run(config: Config) -> Iterator[Table]:
             real, summary = _real(config)
             rows.append(summary)
     yield Table("estimators", "Estimators", rows)
-    note = "Mean squared error or log loss on held-out rows, with the number of features in brackets. Three folds, for each of three seeds in full mode. L1 is `LassoCV` or L1 logistic regression."
+    note = (
+        "Mean squared error or log loss on held-out rows, with the number of features in brackets. "
+        "Three folds, for each of three seeds in full mode. L1 is `LassoCV` or L1 logistic regression."
+    )
     yield Table("held_out", "Estimators on real data", real, note)

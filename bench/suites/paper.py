@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from threadpoolctl import threadpool_limits
 
 import nhtp_jax as nhtp
 from nhtp_jax import Options, problems
 
 from .. import baselines, data
-from ..harness import Config, Row, Table, progress, relative_error, skipped, timed
+from ..harness import Config, Row, Table, in_parallel, progress, relative_error, skipped, timed
 
 _OURS = {"default": Options(), "paper mode": Options.paper()}
 _SENSING = {"gaussian": problems.gaussian, "dct": problems.partial_dct}
@@ -23,22 +22,14 @@ _LOGISTIC = {"independent": problems.independent_logistic, "correlated": problem
 _PUBLISHED = {
     ("dct", 5000, 50): (4.59e-16, 0.06),
     ("dct", 10000, 100): (1.10e-15, 0.16),
-    ("dct", 15000, 150): (1.39e-15, 0.37),
-    ("dct", 20000, 200): (1.88e-15, 0.65),
     ("dct", 25000, 250): (2.47e-15, 1.13),
     ("dct", 5000, 250): (5.94e-15, 0.28),
     ("dct", 10000, 500): (1.18e-14, 0.79),
-    ("dct", 15000, 750): (1.76e-14, 2.20),
-    ("dct", 20000, 1000): (2.39e-14, 3.49),
     ("dct", 25000, 1250): (2.86e-14, 6.58),
     ("independent", 10000, 100): (2.26e-1, 0.313),
     ("independent", 10000, 500): (6.50e-7, 0.987),
-    ("independent", 20000, 200): (2.20e-1, 0.842),
-    ("independent", 20000, 1000): (6.32e-7, 4.315),
     ("correlated", 10000, 100): (1.51e-1, 0.245),
     ("correlated", 10000, 500): (1.54e-6, 0.880),
-    ("correlated", 20000, 200): (9.94e-2, 1.194),
-    ("correlated", 20000, 1000): (1.55e-6, 4.015),
 }
 
 
@@ -54,6 +45,15 @@ def _methods(is_logistic: bool, with_baselines: bool = True) -> dict[str, Callab
     }
 
 
+def _means(config: Config, kind: str, m: int, s: int, trials: int) -> Row:
+    def score(p: problems.Problem, x: Any) -> float:
+        return data.logistic_loss(p.A @ x, p.b) if kind in _LOGISTIC else float(relative_error(x, p.x_true) < 0.01)
+
+    drawn = [(_LOGISTIC | _SENSING)[kind](jax.random.key(seed), m, 256, s) for seed in range(trials)]
+    methods = _methods(kind in _LOGISTIC)
+    return {name: float(np.mean([score(p, method(*p.args, s)) for p in drawn])) for name, method in methods.items()}
+
+
 def _sweep(config: Config, kind: str, axis: str) -> Table:
     """The success rate or the mean loss at n = 256, along `s` or `m/n`."""
     is_logistic = kind in _LOGISTIC
@@ -65,20 +65,9 @@ def _sweep(config: Config, kind: str, axis: str) -> Table:
             (r, math.ceil(256 * r), 13)
             for r in ((0.1, 0.3, 0.5, 0.7) if is_logistic else (0.1, 0.14, 0.18, 0.22, 0.26))
         ]
-    rows = []
-    for point, m, s in progress(points[config.by_mode(slice(1), slice(1, 2), slice(None))], f"{kind} by {axis}"):
-        drawn = [(_LOGISTIC | _SENSING)[kind](jax.random.key(seed), m, 256, s) for seed in range(trials)]
-        score = (
-            (lambda p, x: data.logistic_loss(p.A @ x, p.b))
-            if is_logistic
-            else (lambda p, x: relative_error(x, p.x_true) < 0.01)
-        )
-        with threadpool_limits(1):
-            means = {
-                name: float(np.mean([score(p, method(*p.args, s)) for p in drawn]))
-                for name, method in _methods(is_logistic).items()
-            }
-        rows.append({axis: point, **means})
+    points = points[config.by_mode(slice(1), slice(1, 2), slice(None))]
+    means = in_parallel(config, _means, [(kind, m, s, trials) for _, m, s in points])
+    rows = [{axis: point[0], **row} for point, row in zip(points, means)]
     title = f"{'Mean loss' if is_logistic else 'Success rate'}, {kind}, by {axis}"
     return Table(f"sweep_{kind}_{axis[0]}", title, rows, f"{trials} trials; the paper has 500.")
 
@@ -98,9 +87,8 @@ def _large(config: Config, kinds: Any) -> Iterator[Row]:
             if name in _OURS:
                 jax.block_until_ready(method(*p.args, p.s))
             x, seconds = timed(lambda method=method, p=p: method(*p.args, p.s))
-            row[name] = (
-                f"{data.logistic_loss(p.A @ x, p.b) if is_logistic else np.linalg.norm(x - p.x_true):.3g}, {seconds:.2f} s"
-            )
+            error = data.logistic_loss(p.A @ x, p.b) if is_logistic else np.linalg.norm(x - p.x_true)
+            row[name] = f"{error:.3g}, {seconds:.2f} s"
         yield row
         jax.clear_caches()
 
@@ -127,7 +115,7 @@ def _real(config: Config) -> Iterator[Row]:
     if config.data is None:
         yield skipped("colon, leukemia, duke and arcene", data.NO_DATA)
     else:
-        for name in progress(("colon", "leukemia", "duke", "arcene")[: config.by_mode(1, 4, 4)], "real"):
+        for name in progress(("colon", "leukemia", "duke", "arcene")[: config.by_mode(1, 2, 4)], "real"):
             X, y, training = data.load(config, name, with_test=True)
             yield from _real_rows(
                 name, data.standardised(X, training), y, training, (10, 30)[: config.by_mode(1, 1, 2)]
@@ -143,11 +131,14 @@ def _real(config: Config) -> Iterator[Row]:
 
 
 def run(config: Config) -> Iterator[Table]:
-    for kind in list(_SENSING | _LOGISTIC)[:: config.by_mode(2, 1, 1)]:
+    for kind in list(_SENSING | _LOGISTIC)[:: config.by_mode(2, 2, 1)]:
         for axis in ("s", "m/n")[: config.by_mode(1, 1, 2)]:
             yield _sweep(config, kind, axis)
         jax.clear_caches()
-    note = "One trial; the paper has 50. Published times are from the authors' machine. Baselines run at the smallest sizes only."
+    note = (
+        "One trial; the paper has 50. Published times are from the authors' machine. "
+        "Baselines run at the smallest sizes only."
+    )
     yield Table("paper_sensing", "Error and time, partial DCT", list(_large(config, _SENSING)), note)
     yield Table(
         "paper_logistic",

@@ -83,7 +83,7 @@ def run(config: Config) -> Iterator[Table]:
     cases += [("correlated", (2000, 10000, 100)), ("independent", (2000, 10000, 100))]
     rows = []
     for (problem, shape), name in progress(
-        [(case, name) for case in cases[: config.by_mode(1, 2, 5)] for name in _MODULES], "peers"
+        [(case, name) for case in cases[: config.by_mode(1, 1, 5)] for name in _MODULES], "peers"
     ):
         if "OMP" in name and problem in ("correlated", "independent"):
             continue

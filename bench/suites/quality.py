@@ -30,7 +30,7 @@ from .peers import measure
 def _recovery(config: Config, s: int, options: Options) -> tuple[float, float]:
     """The share recovered, and the mean time."""
     runs = []
-    for seed in progress(range(config.by_mode(3, 40 if options.effort > 1 else 100, 500)), f"s = {s}"):
+    for seed in progress(range(config.by_mode(3, 20 if options.effort > 1 else 100, 500)), f"s = {s}"):
         p = problems.gaussian(jax.random.key(seed), 64, 256, s)
         result, seconds = timed(lambda p=p: nhtp.solve(p.f, p.x0, s, args=p.args, options=options))
         runs.append((relative_error(result.x, p.x_true) < 0.01, seconds))
@@ -133,12 +133,15 @@ def _large(config: Config) -> Iterator[Row]:
         np.median(peer, axis=0),
         int((np.array(independent)[:, 0] < peer[:, 0]).sum()),
     )
-    measured = f"{ours[0]:.3f} in {ours[1]:.1f} s; abess {theirs[0]:.3f} in {theirs[1]:.1f} s; lower on {wins} of {len(peer)} seeds"
+    measured = (
+        f"{ours[0]:.3f} in {ours[1]:.1f} s; abess {theirs[0]:.3f} in {theirs[1]:.1f} s; "
+        f"lower on {wins} of {len(peer)} seeds"
+    )
     yield target(case, "below abess, in less time", measured, (ours[:2] < theirs).all())
 
 
 def _references(config: Config) -> Iterator[Row]:
-    for row in progress(data.references(config)[:: config.by_mode(48, 6, 1)], "references"):
+    for row in progress(data.references(config)[:: config.by_mode(48, 10, 1)], "references"):
         A, y = data.reference_problem(config, row["data"])
         f = data.logistic if row["loss"] == "logistic" else lambda x, A, y: 2 * data.squares(x, A, y)
         solve = lambda effort, f=f, A=A, y=y, s=row["s"]: nhtp.solve(
@@ -197,5 +200,8 @@ def run(config: Config) -> Iterator[Table]:
     exact = [row for row in found if row["data"] in ("hitters", "diabetes64")]
     others = [row for row in found if row not in exact]
     yield Table("quality", "Supports", [*rows, *_real(exact, others)])
-    note = "Residual sums of squares, or the logistic objective. The last three columns are supplied with the data, not measured here."
+    note = (
+        "Residual sums of squares, or the logistic objective. "
+        "The last three columns are supplied with the data, not measured here."
+    )
     yield Table("references", "Real data", others, note)

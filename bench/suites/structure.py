@@ -16,6 +16,7 @@ from ..harness import (
     Config,
     Row,
     Table,
+    in_parallel,
     isolated,
     pass_time,
     peak_memory,
@@ -61,13 +62,14 @@ def _small_case(features: tuple[str, ...], seed: int) -> tuple[bool, bool]:
     return bool(result.fun <= best * (1 + 1e-6)), inside and len(set(labels[(x != 0) & ~free])) <= s
 
 
+def _small_cases(config: Config, features: tuple[str, ...]) -> list[tuple[bool, bool]]:
+    return [_small_case(features, seed) for seed in range(config.by_mode(2, 10, 25))]
+
+
 def _small(config: Config) -> Row:
     sets = [c for k in (1, 2) for c in itertools.combinations(_FEATURES, k) if c != ("bounds", "complex")]
-    runs = [
-        _small_case(features, seed)
-        for features in progress(sets[:: config.by_mode(20, 7, 1)], "small")
-        for seed in range(config.by_mode(2, 10, 25))
-    ]
+    jobs = [(features,) for features in sets[:: config.by_mode(20, 10, 1)]]
+    runs = np.concatenate(in_parallel(config, _small_cases, jobs))
     optimal, feasible = np.mean(runs, axis=0)
     return target(
         "12 candidates, each feature and each pair",
@@ -142,7 +144,10 @@ def _text(config: Config) -> Row:
     A, y, x0, unit = nhtp.sparse_matrix(M), jnp.asarray(z > np.median(z), float), jnp.zeros(n), pass_time(M)
     result, seconds = warm(lambda: nhtp.solve(data.logistic, x0, s, args=(A, y), options=nhtp.Options(effort=0)), 1)
     loss, memory = data.logistic_loss(M @ np.asarray(result.x), y), peak_memory() / 1e9
-    measured = f"{seconds / unit:.0f} products, {seconds:.1f} s, {memory:.2f} GB, loss {loss:.2g}, {nhtp.Status(int(result.status)).name}"
+    measured = (
+        f"{seconds / unit:.0f} products, {seconds:.1f} s, {memory:.2f} GB, "
+        f"loss {loss:.2g}, {nhtp.Status(int(result.status)).name}"
+    )
     return target(
         f"Sparse logistic, {m} x {n}, {M.nnz / 1e6:.1f} million nonzeros, s = {s}, effort 0",
         "600 SciPy products, 2 GB",

@@ -72,7 +72,10 @@ def _batches(config: Config) -> Iterator[Row]:
             np.mean(relative_error(result.x, X) < 0.01),
             isolated(config, _omp, count, s),
         )
-        measured = f"{rate:.1%} in {seconds:.3f} s; OMP {peer_rate:.1%} in {peer_seconds:.3f} s, {peer_seconds / seconds:.2f} times ours"
+        measured = (
+            f"{rate:.1%} in {seconds:.3f} s; OMP {peer_rate:.1%} in {peer_seconds:.3f} s, "
+            f"{peer_seconds / seconds:.2f} times ours"
+        )
         yield target(
             f"1000 signals, 64 x 256, s = {s}",
             f"{goal:.1%}, with OMP at {speed} times our time",

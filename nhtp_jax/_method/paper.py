@@ -150,7 +150,7 @@ class PaperMethod:
     def _armijo(
         self, local: Restricted, z: Array, direction: Array, value: Array, slope: Array, same_support: Array
     ) -> tuple[Array, Array]:
-        """Whether a step passes the test, and its size. On an unchanged support some step must, so the search goes on."""
+        """Whether a step passes the test, and its size. On an unchanged support some step must."""
         options = self.options
         limit = jnp.where(same_support, math.log(self.settings.epsilon) / math.log(options.beta), _HALVINGS)
 

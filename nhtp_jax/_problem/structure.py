@@ -202,7 +202,7 @@ class Structure:
 
     @cached_property
     def sums_over_entries(self) -> bool:
-        """Whether f is a sum of terms that each see one entry of a product's result, so that its Hessian there is diagonal."""
+        """Whether f is a sum of terms that each see one entry of a product's result."""
         types, entrywise, totals = self.program.types, {p.op.outputs[0] for p in self.products}, set[int]()
         for op in self.ops:
             if not totals.isdisjoint(op.inputs) or (op.name == "reduce_sum" and op.inputs[0] in entrywise):

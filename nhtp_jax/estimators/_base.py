@@ -89,7 +89,8 @@ class SparseModel(SelectorMixin, BaseEstimator):
         ]:
             if not valid:
                 raise ValueError(
-                    f"The '{name}' parameter of {type(self).__name__} must be {wanted}. Got {getattr(self, name)!r} instead."
+                    f"The '{name}' parameter of {type(self).__name__} must be {wanted}. "
+                    f"Got {getattr(self, name)!r} instead."
                 )
 
     def _constraints(self) -> Constraints:
@@ -187,7 +188,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
         alphas: list[float],
         sizes: list[int],
     ) -> tuple[float, np.ndarray]:
-        """The best ridge weight, and the held-out loss of each size with it. Folds are row weights, so shapes never change."""
+        """The best ridge weight, and the held-out loss of each size with it. Folds are only row weights."""
         folds = [
             [weights * np.bincount(part, minlength=len(weights)) for part in fold]
             for fold in self._folds(X, target.values)

@@ -128,7 +128,8 @@ class SparseRegressor(RegressorMixin, SparseModel):
             self.loss == "gamma" and (values <= 0).any()
         ):
             raise ValueError(
-                f"Some values of y are out of range for loss={self.loss!r}: poisson needs y >= 0 and not all 0, gamma y > 0."
+                f"Some values of y are out of range for loss={self.loss!r}: "
+                "poisson needs y >= 0 and not all 0, gamma y > 0."
             )
         # These losses depend on y only through the residual, and a large offset would cost digits.
         offset = _median(values, weights) * (self.fit_intercept and self.loss in ("squared_error", "huber"))
