@@ -23,7 +23,7 @@ X, clean, truth = planted(m=60, n=14, s=3)
 y = clean + 4 + 0.3 * np.random.default_rng(1).standard_normal(60)
 
 
-@parametrize_with_checks([SparseRegressor(), SparseClassifier()])
+@parametrize_with_checks([SparseRegressor(effort=0.1), SparseClassifier(effort=0, cv=2)])
 def test_conventions(estimator, check):
     check(estimator)
 
@@ -59,6 +59,10 @@ def test_the_size_is_found(rule):
     with compilations() as seen:
         again = SparseRegressor(rule).fit(X[:55], y[:55]).fit(X, y)
     assert not seen and np.array_equal(again.coef_, model.coef_)
+
+
+def test_weights_that_sum_to_one_count_as_their_rows():
+    close(SparseRegressor("ebic").fit(X, y, np.full(60, 1 / 60)).coef_, SparseRegressor("ebic").fit(X, y).coef_)
 
 
 def test_constant_column():
@@ -129,7 +133,7 @@ def test_wrong_parameters(wrong):
 
 
 def test_grid_search_in_parallel():
-    assert GridSearchCV(SparseRegressor(), {"sparsity": [1, 3]}, cv=2, n_jobs=2).fit(X, y).best_params_ == {
+    assert GridSearchCV(SparseRegressor(effort=0), {"sparsity": [1, 3]}, cv=2, n_jobs=2).fit(X, y).best_params_ == {
         "sparsity": 3
     }
 

@@ -123,11 +123,16 @@ class SparseModel(SelectorMixin, BaseEstimator):
             sizes.append(min(most, sizes[-1] + (sizes[-1] // 4 if thin else 1)))
         return sizes
 
-    def _fit(self, X: Any, target: Target, weights: np.ndarray, rows: float) -> tuple[np.ndarray, np.ndarray]:
-        """Sets the attributes of the selection, and returns coefficients (outputs, features) and intercepts."""
+    def _fit(self, X: Any, target: Target, weights: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sets the attributes of the selection, and returns coefficients (outputs, features) and intercepts.
+
+        `counts` are the sample weights alone, which say how often each row was seen.
+        """
+        distinct = _distinct_rows(X, counts > 0)
+        rows = max(float(counts.sum()), distinct)
         constraints = self._constraints()
         candidates = len(np.unique(constraints.labels[~constraints.forced]))
-        sizes = self._sizes(candidates, rows)
+        sizes = self._sizes(candidates, distinct)
         alpha = target.default_ridge / rows if self.alpha == "auto" else float(self.alpha)
         with jax.enable_x64(X.dtype == np.float64):
             design = Design(X, target.values, weights, target.outputs, constraints)
@@ -238,6 +243,13 @@ class SparseModel(SelectorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _distinct_rows(X: Any, used: np.ndarray) -> int:
+    """Counts rows by a random projection, since repeating them cannot support a larger model."""
+    direction = np.random.default_rng(0).standard_normal(X.shape[1]).astype(X.dtype)
+    projections = np.einsum("ij,j->i", X, direction) if isinstance(X, np.ndarray) else X @ direction
+    return len(np.unique(projections[used]))
 
 
 def _first_best(scores: np.ndarray, epsilon: float) -> int:

@@ -99,7 +99,7 @@ class SparseClassifier(ClassifierMixin, SparseModel):
             default_ridge=_DEFAULT_RIDGE,
             free_scale=False,
         )
-        self.coef_, self.intercept_ = self._fit(X, target, weights, given.sum())
+        self.coef_, self.intercept_ = self._fit(X, target, weights, given)
         if not binary:  # softmax does not see a shift
             self.intercept_ -= self.intercept_.mean()
         return self

@@ -143,7 +143,7 @@ class SparseRegressor(RegressorMixin, SparseModel):
             default_ridge=0.0,
             free_scale=self.loss != "poisson",
         )
-        coefficients, intercepts = self._fit(X, target, weights, weights.sum())
+        coefficients, intercepts = self._fit(X, target, weights, weights)
         self.coef_, self.intercept_ = coefficients, (intercepts + offset).astype(X.dtype)
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
