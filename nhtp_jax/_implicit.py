@@ -13,9 +13,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._control import solver_arithmetic, when
-from ._method.linear import conjugate_gradients
+from ._method.linear import Factor, conjugate_gradients
 from ._method.settings import Settings
 from ._method.state import Solution
+from ._problem.folds import diagonal_of
 from ._problem.jaxpr.program import dependents
 from ._problem.problem import Bounds, Problem
 from ._problem.restrict import Restricted
@@ -24,7 +25,7 @@ from ._problem.units import scatter, take
 from ._result import Status
 
 _SMALL = 2**12  # entries of an array that each member of a batch can afford a copy of
-_DENSE_SLOTS = 256  # up to here an eigendecomposition is cheap, even where Newton steps use CG
+_DENSE_SLOTS = 256  # up to here a dense inverse is cheap, even where Newton steps use CG
 
 
 def with_derivatives(
@@ -113,7 +114,15 @@ def _pseudo_inverse(hessian: Array, active: Array) -> Array:
     hessian = jnp.where(active[:, None] & active[None, :] & jnp.isfinite(hessian), hessian, 0)
     size = jnp.abs(jnp.diagonal(hessian))
     scale = lax.rsqrt(jnp.where(size > 0, size, 1))
-    values, vectors = jnp.linalg.eigh(scale[:, None] * hessian * scale[None, :])
+    scaled, identity = scale[:, None] * hessian * scale[None, :], jnp.eye(len(size), dtype=size.dtype)
+    lower = lax.linalg.cholesky(scaled + identity * ~active[None, :])
+    definite = jnp.all(diagonal_of(lower) > jnp.finfo(size.dtype).eps ** 0.25)
+    inverse = Factor(lower, jnp.where(active, scale, 0)).solve(identity)
+    return when(~definite, lambda _: _spectral_inverse(scaled, scale), inverse)
+
+
+def _spectral_inverse(scaled: Array, scale: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(scaled)
     null = jnp.abs(values) <= 4 * len(values) ** 0.5 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
     vectors = scale[:, None] * vectors
     order = jnp.argsort(~null)

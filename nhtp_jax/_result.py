@@ -81,7 +81,7 @@ class Result:
     def __repr__(self) -> str:
         known = [self.status, self.fun, self.residual]
         if not all(
-            isinstance(v, np.ndarray | np.generic) or getattr(type(v), "__name__", "") == "ArrayImpl" for v in known
+            isinstance(v, Array | np.ndarray | np.generic) and not isinstance(v, jax.core.Tracer) for v in known
         ):
             return f"Result(fun={self.fun!r}, status={self.status!r}, ...)"
         if self.status.dtype.kind != "i" or not getattr(self.status, "is_fully_addressable", True):

@@ -81,3 +81,10 @@ def test_a_search_cut_short_still_finishes():
     result = nhtp.solve(logistic, np.zeros(200), 5, args=(A, b > 0), options=Options(max_iter=60))
     assert result.converged and result.iterations <= 60
     assert np.abs(jax.grad(logistic)(result.x, A, b > 0)[result.support]).max() < 1e-10
+
+
+def test_tall_data_still_gets_swaps():
+    A, b = correlated(3, 200_000, 12)
+    Q, R = np.linalg.qr(A)
+    best = best_subset(R, b @ Q, 4) + 0.5 * (b @ b - np.sum((b @ Q) ** 2))
+    np.testing.assert_allclose(nhtp.solve(squares, np.zeros(12), 4, args=(A, b)).fun, best, rtol=1e-9)

@@ -208,3 +208,16 @@ def test_strict_promotion():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         result = fit(A, b, 5, f=lambda x, A, b: jnp.sum(jnp.cosh((A @ x - b) / 4)))
     close(result.x, x, np.float32)
+
+
+def test_nan_in_an_unused_column_is_seen_from_a_warm_start():
+    A, b, x = planted(m=200, n=4000)
+    A[0, np.flatnonzero(x == 0)[0]] = np.nan
+    assert fit(A, b, 5, 1.01 * x).status == Status.NONFINITE
+
+
+def test_curvature_that_is_negative_only_by_rounding():
+    A, b, x = planted()
+    A[:, x == 0] = np.linspace(0.1, 7, 115)  # constant columns, which centring cancels
+    result = fit(A, b, 5, f=lambda x, A, b: jnp.var(A @ hidden(x) - b))
+    assert result.converged and result.fun < 1e-20

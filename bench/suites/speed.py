@@ -162,7 +162,10 @@ def _profile(config: Config, n: int, s: int) -> Row:
     scopes = {}
     for line in compiled.as_text().splitlines():
         if " = " in line and not any(f" {kind}(" in line for kind in ("while", "conditional")):
-            scopes[line.split(" = ")[0].split("%")[-1]] = line.partition("op_name=")[2]
+            # XLA drops the scope of a matrix-vector product, but only a full gradient has length n.
+            by_shape = "full_gradient" if f"[1,{len(p.x0)}]" in line else "newton"
+            scope = line.partition("op_name=")[2] or (by_shape if " dot(" in line else "")
+            scopes[line.split(" = ")[0].split("%")[-1]] = scope
     jax.block_until_ready(compiled(p))
     parts = {
         "full_gradient": "full gradients",

@@ -123,7 +123,7 @@ class DefaultMethod:
             & ~only_finishing(settings, state, self.limit)
         )
         # Where the products' own gradient vanishes so does the whole one, and no pass is needed to see it.
-        certified = fit.slack <= settings.accuracy
+        certified = (fit.slack <= settings.accuracy) & (state.phase != START)
 
         def look(old: tuple[Any, ...]) -> tuple[Any, ...]:
             stiffening = (

@@ -20,7 +20,7 @@ class Metric(NamedTuple):
     scale: Array  # positive, and net of what refitting the free entries absorbs
     blocks: tuple[Array, ...]  # likewise, on groups
     inverses: tuple[Array, ...]
-    negative: Array  # whether some diagonal entry is
+    negative: Array  # whether some diagonal entry is, by more than rounding
     data_is_finite: Array
 
     def times(self, ratio: Array) -> "Metric":
@@ -49,10 +49,12 @@ def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -
             for block, table in zip(blocks, tables)
         )
     curved = scale > 0
-    total, count, negatives = fold([scale, curved, diagonal < 0])
+    total, count, downward = fold([scale, curved, jnp.maximum(-diagonal, 0)])
     scale = jnp.where(curved, scale, jnp.where(count > 0, total / count.astype(scale.dtype), 1))
     blocks = tuple(_usable(block, take(scale, table)) for block, table in zip(blocks, tables))
-    return Metric(diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), negatives > 0, finite)
+    return Metric(
+        diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), downward > settings.collinear * total, finite
+    )
 
 
 def stiffening(settings: Settings, problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> Array:

@@ -128,7 +128,7 @@ class PaperMethod:
         # The leaving entries act on the products as a constant shift. Only a given start may be dense.
         old = problem.restrict(state.support)
         shifts = when(
-            state.iterations == 0,
+            (state.support == problem.size).all() & (leaving != 0).any(),
             lambda _: problem.full_products(leaving),
             old.products(take(leaving, old.slots)),
         )

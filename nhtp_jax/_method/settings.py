@@ -36,7 +36,7 @@ class Settings:
 
         self.product_work = cost.restricted_gradient(self.places) + _STEP_OVERHEAD / 8
         self.hessian_work = cost.hessian(self.places)
-        self.dense_fits = self.capacity * max(self.capacity, cost.largest_value) <= _DENSE_ENTRIES
+        self.dense_fits = self._fits(self.capacity, self.capacity)
         self.direct = self.dense_fits and self.hessian_work <= max(_CHEAP_HESSIAN, _CG_PRODUCTS * self.product_work)
         self.cg_limit = min(2 * self.capacity + 10, 500)
         self.keeps_blocks = cost.block_entries(self.places) > 2**15
@@ -78,6 +78,12 @@ class Settings:
             entries += 3 * wide * (size if self.shortlist is None else wide + cost.largest_value)
         return entries * structure.layout.dtype.itemsize
 
+    def _fits(self, rows: int, length: int) -> bool:
+        """Whether a matrix of this shape may be formed, and f's intermediate values for each of its rows."""
+        data = sum(product.entries for product in self.cost.structure.products if not product.is_sparse)
+        allowed = max(_DENSE_ENTRIES, min(2 * data, 16 * _DENSE_ENTRIES))  # tall data has long columns
+        return rows * length <= _DENSE_ENTRIES and rows * self.cost.largest_value <= allowed
+
     def _plan_search(self, structure: Structure) -> None:
         steps = min(max(_SEARCH_WORK / self.step_work, _MIN_SEARCH_STEPS), _MAX_SEARCH_STEPS)
         self.standard_budget = steps * self.step_work
@@ -89,22 +95,20 @@ class Settings:
 
     def _plan_swaps(self, structure: Structure) -> None:
         cost, units, slots = self.cost, structure.units, self.capacity
-        bounded = structure.bounded
-        self.model_is_exact = self.quadratic and not bounded
-        whole = cost.gradient + slots * (cost.gradient_of_many + units.size * (costs.MULTIPLY * slots + 2))
-        everything = units.width == 1 and self.curvature.exact and (self.quadratic or self.always_measures)
-        fits = slots * max(units.size, cost.largest_value) <= _DENSE_ENTRIES
-        self.shortlist: int | None = None
-        self.swap_work = whole
-        if not (everything and fits and units.count > 32 and whole <= self.standard_budget / 40):
-            self.shortlist = max(1, min(units.count, max(32, 128 // units.width)))
-            wide = self.places + self.shortlist
-            pairs = self.places * self.shortlist * units.width**3
-            self.swap_work = cost.gather(wide) + cost.hessian(wide) + 2 * pairs
-            wide_slots = units.capacity(wide)
-            fits = max(wide_slots * max(wide_slots, cost.largest_value), pairs // units.width) <= _DENSE_ENTRIES
-        self.swap_work += _STEP_OVERHEAD
-        self.swaps = fits and self.swap_work <= self.standard_budget / 4
+        self.model_is_exact = self.quadratic and not structure.bounded
+        shortlist = max(1, min(units.count, max(32, 128 // units.width)))
+        wide, pairs = self.places + shortlist, self.places * shortlist * units.width**2
+        short_work = cost.gather(wide) + cost.hessian(wide) + 2 * pairs * units.width
+        short_fits = self._fits(units.capacity(wide), units.capacity(wide)) and pairs <= _DENSE_ENTRIES
+
+        # Ranking every candidate needs the exact diagonal. It finds those that a gradient does not show.
+        whole_work = cost.gradient + slots * (cost.gradient_of_many + units.size * (costs.MULTIPLY * slots + 2))
+        possible = units.width == 1 and self.curvature.exact and (self.quadratic or self.always_measures)
+        affordable = self._fits(slots, units.size) and whole_work <= max(self.standard_budget / 40, short_work)
+        whole = possible and affordable and (units.count > 32 or short_work > self.standard_budget / 40)
+        self.shortlist = None if whole else shortlist
+        self.swap_work = (whole_work if whole else short_work) + _STEP_OVERHEAD
+        self.swaps = (whole or short_fits) and self.swap_work <= self.standard_budget / 4
         candidates = self.shortlist or units.count
         self.stride = min(max(1, self.places // 6), _MAX_STRIDE, candidates)  # the most swaps made at once
         self.moves = max(self.stride, 1 if self.model_is_exact else min(6, candidates))
