@@ -23,6 +23,7 @@ X, clean, truth = planted(m=60, n=14, s=3)
 y = clean + 4 + 0.3 * np.random.default_rng(1).standard_normal(60)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([SparseRegressor(effort=0.1), SparseClassifier(effort=0, cv=2)])
 def test_conventions(estimator, check):
     check(estimator)
@@ -43,6 +44,7 @@ def test_conventions(estimator, check):
     ],
     ids=["squared", "poisson", "gamma", "binary", "multinomial"],
 )
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 def test_the_objective_is_scikit_learns_on_the_support(ours, theirs, target):
     raw = X * np.logspace(-3, 3, 14) + 5
     chosen = ours.fit(raw, target).transform(raw)
@@ -132,6 +134,7 @@ def test_wrong_parameters(wrong):
         SparseRegressor(**wrong).fit(X, y)
 
 
+@pytest.mark.slow
 def test_grid_search_in_parallel():
     assert GridSearchCV(SparseRegressor(effort=0), {"sparsity": [1, 3]}, cv=2, n_jobs=2).fit(X, y).best_params_ == {
         "sparsity": 3

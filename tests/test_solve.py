@@ -221,3 +221,13 @@ def test_curvature_that_is_negative_only_by_rounding():
     A[:, x == 0] = np.linspace(0.1, 7, 115)  # constant columns, which centring cancels
     result = fit(A, b, 5, f=lambda x, A, b: jnp.var(A @ hidden(x) - b))
     assert result.converged and result.fun < 1e-20
+
+
+def test_a_flat_direction_does_not_stop_convergence(dtype):
+    """Softmax does not see a shift of all its inputs, so its Hessian is singular at the answer."""
+    f = lambda x, counts: jnp.sum(counts) * jax.nn.logsumexp(x) - counts @ x
+    for seed in range(10):
+        counts = np.random.default_rng(seed).uniform(1, 9, 4).astype(dtype)
+        result = nhtp.solve(f, jnp.zeros(4), 0, args=(counts,), free=True)
+        assert result.converged
+        close(jax.nn.softmax(result.x), counts / counts.sum(), dtype)

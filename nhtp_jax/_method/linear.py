@@ -35,10 +35,12 @@ def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[1]
         lower = lax.linalg.cholesky(jnp.where(on_diagonal, 1 + shift, scaled), symmetrize_input=False)
-        return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift) + 4 * epsilon, 4 * shift)
+        return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift) + epsilon**0.75, 4 * shift)
 
     start = (jnp.full_like(scaled, jnp.nan), jnp.zeros((), scaled.dtype))
-    lower, _ = lax.while_loop(lambda c: ~(c[0][-1, -1] > 0) & (c[1] < 1e12), attempt, start)
+    # A pivot that is only rounding would send the step far along a direction in which f is flat.
+    unsound = lambda lower: fold([~(diagonal_of(lower) ** 2 > 32 * epsilon)])[0] > 0
+    lower, _ = lax.while_loop(lambda c: unsound(c[0]) & (c[1] < 1e12), attempt, start)
     return Factor(lower, scale)
 
 

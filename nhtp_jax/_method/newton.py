@@ -109,10 +109,10 @@ def refit(
             [
                 curvature * sample.z * sample.z,
                 remaining * remaining,
-                curvature * (sample.z - z) * (sample.z - z),
+                (sample.gradient - gradient) * (sample.z - z),
             ]
         )
-        size, steepness, stride = map(jnp.sqrt, squares)
+        size, steepness, stride = (jnp.sqrt(jnp.abs(square)) for square in squares)
         distance = residual.relative(steepness, size)
         if not settings.quadratic:  # the curvature is from before the step, so a long one proves nothing
             distance = jnp.where(distance > 0, jnp.maximum(distance, residual.relative(stride, size) ** 2), 0)
