@@ -1,6 +1,6 @@
 """Ranks the exchanges of one unit for another by the local quadratic model, refit included."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -89,7 +89,7 @@ def _best_moves(settings: Settings, change: Array, candidates: Array, count: int
     _, columns = lax.top_k(-change.min(axis=0), settings.moves)
     options: Array = jnp.take(change, columns, axis=1, mode="clip").T
 
-    def assign(taken: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def assign(taken: Array, turn: tuple[Array, Array]) -> Any:
         column = jnp.where(taken & (turn[0] < settings.stride), jnp.inf, turn[1])
         place = lax.argmin(column, 0, jnp.int32)
         return taken | (lax.iota(jnp.int32, len(taken)) == place), (
@@ -98,7 +98,8 @@ def _best_moves(settings: Settings, change: Array, candidates: Array, count: int
         )
 
     order: Array = lax.iota(jnp.int32, settings.moves)
-    _, (places, changes) = lax.scan(assign, jnp.zeros(len(change), bool), (order, options))
+    assigned: Any = lax.scan(assign, jnp.zeros(len(change), bool), (order, options))
+    places, changes = assigned[1]
     downhill = jnp.min(jnp.where(changes < 0, settings.moves, order))
     return Moves(places, jnp.where(changes < jnp.inf, take(candidates, columns), count), downhill)
 
