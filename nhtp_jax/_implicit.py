@@ -117,7 +117,7 @@ def _pseudo_inverse(hessian: Array, active: Array) -> Array:
     scaled, identity = scale[:, None] * hessian * scale[None, :], jnp.eye(len(size), dtype=size.dtype)
     lower = lax.linalg.cholesky(scaled + identity * ~active[None, :])
     definite = jnp.all(diagonal_of(lower) > jnp.finfo(size.dtype).eps ** 0.25)
-    inverse = Factor(lower, jnp.where(active, scale, 0)).solve(identity)
+    inverse = Factor(lower, jnp.where(active, scale, 0)).inverse()
     return when(~definite, lambda _: _spectral_inverse(scaled, scale), inverse)
 
 

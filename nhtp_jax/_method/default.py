@@ -123,14 +123,13 @@ class DefaultMethod:
             & ~only_finishing(settings, state, self.limit)
         )
         # Where the products' own gradient vanishes so does the whole one, and no pass is needed to see it.
-        certified = (fit.slack <= settings.accuracy) & (state.phase != START)
+        certified = settings.certifies & (fit.slack <= settings.certain) & (state.phase != START)
 
-        def look(old: tuple[Any, ...]) -> tuple[Any, ...]:
+        def look(_: tuple[Any, ...]) -> tuple[Any, ...]:
             stiffening = (
                 metrics.stiffening(settings, problem, local, state.proposal, fit) if settings.tests_removals else None
             )
-            gradient = problem.gradient_given(problem.expand(local.slots, z), fit.sample.products)
-            return gradient, self._metric(state, local, fit, old[1]), stiffening
+            return *self._gradient_and_metric(state, local, fit), stiffening
 
         unseen = (jnp.zeros_like(state.memory), state.metric, state.stiffening)
         gradient, metric, stiffening = when(wanted & ~certified, look, unseen)
@@ -159,17 +158,22 @@ class DefaultMethod:
             flaws > 0,
         )
 
-    def _metric(self, state: State, local: Restricted, fit: Fit, metric: Metric) -> Metric:
-        settings = self.settings
-        measure = lambda _: metrics.measure(settings, self.problem, local, fit.sample.z)
+    def _gradient_and_metric(self, state: State, local: Restricted, fit: Fit) -> tuple[Array, Metric]:
+        settings, problem, metric, z = self.settings, self.problem, state.metric, fit.sample.z
+        measure = lambda _: metrics.measure(settings, problem, local, z)
+        slope = lambda _: problem.gradient_given(problem.expand(local.slots, z), fit.sample.products)
         if settings.always_measures:
-            return measure(None)
-        if settings.quadratic:
-            return when(state.phase == START, measure, metric)
-        # Measured at iterations 1, 2, 4 and so on. In between it follows the overall size of the curvature.
-        now, before = fold([jnp.where(local.live, fit.curvature, 0), jnp.abs(take(metric.diagonal, local.slots))])
-        followed = metric.times(jnp.where((now > 0) & (now / before < jnp.inf), now / before, 1))
-        return when((state.iterations & (state.iterations - 1)) == 0, measure, followed)
+            metric, gradient = measure(None)
+            return slope(None) if gradient is None else gradient, metric
+        due = state.phase == START
+        if not settings.quadratic:
+            # Measured at iterations 1, 2, 4 and so on. In between it follows the overall size of the curvature.
+            due = (state.iterations & (state.iterations - 1)) == 0
+            now, before = fold([jnp.where(local.live, fit.curvature, 0), jnp.abs(take(metric.diagonal, local.slots))])
+            metric = metric.times(jnp.where((now > 0) & (now / before < jnp.inf), now / before, 1))
+        blank = jnp.zeros_like(state.memory) if settings.curvature.brings_gradient else None
+        metric, gradient = when(due, measure, (metric, blank))
+        return slope(None) if gradient is None else when(~due, slope, gradient), metric
 
     def _rank_swaps(self, state: State, local: Restricted, fit: Fit, gradient: Array, outcome: Outcome) -> State:
         if state.search is None or (swapping := state.search.swapping) is None:

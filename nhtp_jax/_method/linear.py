@@ -8,6 +8,10 @@ from jax import Array, lax
 
 from .._problem.folds import diagonal_of, fold
 
+# At these sizes a triangular solve for a whole matrix is the only call that wakes OpenBLAS's threads.
+# They then spin for 0.1 s, and halve the speed of every pass in that time.
+_WAKES_THREADS = range(32, 128)
+
 
 class Factor(NamedTuple):
     """`lower @ lower.T` is the matrix scaled by `scale` on both sides, and shifted until it is definite."""
@@ -16,12 +20,26 @@ class Factor(NamedTuple):
     scale: Array
 
     def solve(self, rhs: Array) -> Array:
-        columns = self.scale[:, None] * rhs.reshape(len(rhs), -1)
-        for transposed in (False, True):
-            columns = lax.linalg.triangular_solve(
-                self.lower, columns, left_side=True, lower=True, transpose_a=transposed
-            )
-        return (self.scale[:, None] * columns).reshape(rhs.shape)
+        half = self._divide((self.scale * rhs)[:, None])
+        return self.scale * self._divide(half, transposed=True)[:, 0]
+
+    def inverse(self) -> Array:
+        scales = jnp.where(jnp.eye(len(self.scale), dtype=bool), self.scale[:, None], 0)
+        if len(scales) in _WAKES_THREADS:
+            half = lax.platform_dependent(scales, cpu=self._divide_by_rows, default=self._divide)
+        else:
+            half = self._divide(scales)
+        return jnp.tensordot(half, half, (0, 0))
+
+    def _divide(self, columns: Array, transposed: bool = False) -> Array:
+        return lax.linalg.triangular_solve(self.lower, columns, left_side=True, lower=True, transpose_a=transposed)
+
+    def _divide_by_rows(self, columns: Array) -> Array:
+        def substitute(k: Array, solved: Array) -> Array:
+            row = lax.dynamic_index_in_dim(self.lower, k, keepdims=False, allow_negative_indices=False)
+            return lax.dynamic_update_index_in_dim(solved, (columns[k] - row @ solved) / row[k], k, 0)
+
+        return lax.fori_loop(0, len(columns), substitute, jnp.zeros_like(columns))
 
 
 def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
@@ -50,12 +68,22 @@ class Iterate(NamedTuple):
     direction: Array
     error: Array  # the squared length of the remainder, as a share of the right-hand side's
     curvature: Array  # the largest that any direction met
+    gain: Array  # `rhs @ solution`, as a share of the same
     steps: Array
     broke_down: Array
 
 
-def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, reduction: Array | float, limit: int) -> Iterate:
-    """Stops at a direction without positive curvature, and returns the right-hand side if that is the first."""
+def conjugate_gradients(
+    product: Callable[[Array], Array],
+    rhs: Array,
+    reduction: Array | float,
+    limit: int,
+    insists: Callable[[Iterate, Array], Array] | None = None,
+) -> Iterate:
+    """Shortens the remainder by `reduction`, and further while `insists(iterate, length of rhs)`.
+
+    It stops at a direction without positive curvature, and returns the right-hand side if that is the first.
+    """
     peak = fold(peaks=[jnp.abs(rhs)])[0]
     unit = rhs / jnp.where(peak > 0, peak, 1)
     (initial,) = fold([unit * unit])
@@ -69,11 +97,16 @@ def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, reduction
         remainder = jnp.where(convex, it.remainder - step * image, it.remainder)
         error = fold([remainder * remainder])[0] / initial
         direction = remainder + error / it.error * it.direction
-        return Iterate(it.solution + step * it.direction, remainder, direction, error, curvature, it.steps + 1, ~convex)
+        solution, gain = it.solution + step * it.direction, it.gain + step * it.error
+        return Iterate(solution, remainder, direction, error, curvature, gain, it.steps + 1, ~convex)
+
+    def unfinished(it: Iterate) -> Array:
+        wanted = (it.error > reduction**2) | (insists is not None and insists(it, peak * jnp.sqrt(initial)))
+        return wanted & (it.steps < limit) & ~it.broke_down
 
     zero = jnp.zeros((), rhs.dtype)
-    start = Iterate(jnp.zeros_like(rhs), unit, unit, zero + (peak > 0), zero, jnp.int32(0), jnp.asarray(False))
-    last = lax.while_loop(lambda it: (it.error > reduction**2) & (it.steps < limit) & ~it.broke_down, advance, start)
+    start = Iterate(jnp.zeros_like(rhs), unit, unit, zero + (peak > 0), zero, zero, jnp.int32(0), jnp.asarray(False))
+    last = lax.while_loop(unfinished, advance, start)
     return last._replace(solution=last.solution * peak)
 
 

@@ -34,14 +34,15 @@ def unmeasured(settings: Settings, problem: Problem) -> Metric:
     return Metric(ones * jnp.nan, ones, blocks, blocks, jnp.asarray(False), jnp.asarray(True))
 
 
-def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -> Metric:
-    diagonal, blocks, finite = settings.curvature.measure(problem, local, z)
+def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -> tuple[Metric, Array | None]:
+    """The metric at `z`, and the full gradient if it came with it."""
+    diagonal, blocks, finite, gradient = settings.curvature.measure(problem, local, z)
     diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
     tables, free = settings.curvature.tables, problem.units.free
     scale = size = jnp.abs(diagonal)
     if settings.allows_for_free:
         rows = jnp.nan_to_num(problem.hessian_rows(local, z, len(free)), nan=0, posinf=0, neginf=0)
-        absorbed = factor(rows[:, free], size[free] > 0, size[free]).solve(rows)
+        absorbed = factor(rows[:, free], size[free] > 0, size[free]).inverse() @ rows
         scale = jnp.fmax(jnp.abs(diagonal - jnp.sum(rows * absorbed, axis=0)), settings.collinear * size)
         scale = scale.at[free].set(size[free])
         blocks = tuple(
@@ -52,9 +53,8 @@ def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -
     total, count, downward = fold([scale, curved, jnp.maximum(-diagonal, 0)])
     scale = jnp.where(curved, scale, jnp.where(count > 0, total / count.astype(scale.dtype), 1))
     blocks = tuple(_usable(block, take(scale, table)) for block, table in zip(blocks, tables))
-    return Metric(
-        diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), downward > settings.collinear * total, finite
-    )
+    negative = downward > settings.collinear * total
+    return Metric(diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), negative, finite), gradient
 
 
 def stiffening(settings: Settings, problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> Array:

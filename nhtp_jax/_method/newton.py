@@ -12,7 +12,7 @@ from .._problem.problem import Bounds
 from .._problem.restrict import Restricted
 from . import residual
 from .line_search import Sample, line_search
-from .linear import conjugate_gradients, factor
+from .linear import Iterate, conjugate_gradients, factor
 from .settings import Settings
 
 _EXPLAINED, _MOST_EXPLAINING_STEPS = 0.2, 20
@@ -35,38 +35,48 @@ class Fit(NamedTuple):
     curvature: Array  # the size of the Hessian's diagonal
     size: Array  # the length of z at unit curvature
     residual: Array
-    slack: Array  # a bound on the residual over all coordinates, or 1
+    outer_slope: Array  # a bound on the slope of every coordinate, or inf
     at_noise: Array  # whether the gradient is no more than the rounding of f explains
     decrease: Array  # by the last step
     step_size: Array
     steps: Array
     work: Array
 
+    @property
+    def slack(self) -> Array:
+        """A bound on the residual over all coordinates."""
+        return residual.relative(self.outer_slope, self.size)
+
 
 def _direction(
-    settings: Settings,
-    local: Restricted,
-    sample: Sample,
-    rhs: Array,
-    active: Array,
-    scale: Array,
-    known: Array,
-    reduction: Array,
+    settings: Settings, local: Restricted, fit: Fit, rhs: Array, active: Array, scale: Array, known: Array, goal: Goal
 ) -> tuple[Array, Array, Array | float]:
     """Solves `H d = rhs` on the active slots. Also gives the size of H's diagonal, and the work done."""
-    z, curvature, work = sample.z, known, 0.0
+    z, curvature, work = fit.sample.z, known, 0.0
     if settings.direct:
         hessian = local.hessian(z)
         return factor(hessian, active, scale).solve(rhs), jnp.abs(diagonal_of(hessian)), settings.hessian_work
     if not settings.quadratic and settings.curvature.from_columns:
         # The curvature of one slot can change by orders of magnitude between two full measurements.
-        curvature, work = slot_diagonal(local, z, sample.products), settings.product_work
+        curvature, work = slot_diagonal(local, z, fit.sample.products), settings.product_work
         updated = curvature * jnp.where(known > 0, scale / known, 1)
         scale = jnp.where((updated > 0) & (updated < jnp.inf), updated, scale)
     elif not settings.quadratic:
         curvature = jnp.full_like(known, jnp.nan)
     weight, product = jnp.where(active, lax.rsqrt(scale), 0), local.hessian_product(z)
-    found = conjugate_gradients(lambda v: weight * product(weight * v), weight * rhs, reduction, settings.cg_limit)
+
+    def explains(it: Iterate, length: Array) -> Array:
+        """The rule by which `refit` goes on, kept inside CG, which a restart would slow down."""
+        unexplained = (fit.outer_slope / length) ** 2 - it.gain
+        return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (settings.accuracy / (2 * fit.residual)) ** 2)
+
+    found = conjugate_gradients(
+        lambda v: weight * product(weight * v),
+        weight * rhs,
+        jnp.clip(goal.residual / (2 * fit.residual), goal.reduction, 0.5),
+        settings.cg_limit,
+        explains if settings.certifies else None,
+    )
     curvature = jnp.where(curvature >= 0, curvature, scale * found.curvature)
     return weight * found.solution, curvature, work + found.steps * settings.product_work
 
@@ -90,49 +100,34 @@ def refit(
     def step(fit: Fit) -> Fit:
         z, value, gradient, _ = fit.sample
         slope = residual.projected(gradient, z, bounds)
-        active = local.live & ~_held(z, gradient, bounds)
-        reduction = jnp.clip(goal.residual / (2 * fit.residual), goal.reduction, 0.5)
-        newton, curvature, work = _direction(settings, local, fit.sample, -slope, active, scale, known, reduction)
+        active = local.live & ~residual.held(gradient, z, bounds)
+        newton, curvature, work = _direction(settings, local, fit, -slope, active, scale, known, goal)
         curvature = jnp.where(local.live, curvature, 0)
         metric = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, scale)
         # The safeguard: a step against the gradient wherever Newton's does not descend.
         descent, *lengths = fold([newton * slope, metric * z * z, metric * newton * newton, slope / metric * slope])
         descends = (descent < 0) & (descent > -jnp.inf)
-        path, reach = (
-            jnp.where(descends, newton, -slope / metric),
-            jnp.where(descends, lengths[1], lengths[2]),
-        )
+        path, reach = jnp.where(descends, newton, -slope / metric), jnp.where(descends, lengths[1], lengths[2])
         sample, step_size, trials = line_search(evaluate, fit.sample, path, bounds, lengths[0], reach, settings.epsilon)
 
         remaining = residual.scaled(residual.projected(sample.gradient, sample.z, bounds), curvature)
-        squares = fold(
-            [
-                curvature * sample.z * sample.z,
-                remaining * remaining,
-                (sample.gradient - gradient) * (sample.z - z),
-            ]
-        )
+        bend = (sample.gradient - gradient) * (sample.z - z)
+        squares = fold([curvature * sample.z * sample.z, remaining * remaining, bend])
         size, steepness, stride = (jnp.sqrt(jnp.abs(square)) for square in squares)
         distance = residual.relative(steepness, size)
         if not settings.quadratic:  # the curvature is from before the step, so a long one proves nothing
             distance = jnp.where(distance > 0, jnp.maximum(distance, residual.relative(stride, size) ** 2), 0)
-        slack = (
-            residual.relative(_outer_slope(local, sample.z, sample.products), size) if settings.certifies else fit.slack
-        )
-        at_noise = residual.is_rounding(settings, steepness, size, sample.value)
-        work = fit.work + work + trials * settings.product_work
-        return Fit(
-            sample,
-            fit.first_value,
-            curvature,
-            size,
-            distance,
-            slack,
-            at_noise,
-            value - sample.value,
-            step_size,
-            fit.steps + 1,
-            work,
+        return fit._replace(
+            sample=sample,
+            curvature=curvature,
+            size=size,
+            residual=distance,
+            outer_slope=_outer_slope(local, sample.z, sample.products) if settings.certifies else fit.outer_slope,
+            at_noise=residual.is_rounding(settings, steepness, size, sample.value),
+            decrease=value - sample.value,
+            step_size=step_size,
+            steps=fit.steps + 1,
+            work=fit.work + work + trials * settings.product_work,
         )
 
     def unfinished(fit: Fit) -> Array:
@@ -148,24 +143,17 @@ def refit(
     sample = evaluate(z)
     zero = jnp.zeros_like(sample.value)
     sloped, size = fold([residual.projected(sample.gradient, z, bounds) != 0, scale * z * z])
-    one, work = zero + 1, zero + settings.product_work
     start = Fit(
-        sample,
-        sample.value,
-        scale,
-        jnp.sqrt(size),
-        zero + (sloped > 0),
-        one,
-        jnp.asarray(False),
-        zero,
-        one,
-        jnp.int32(0),
-        work,
+        sample=sample,
+        first_value=sample.value,
+        curvature=scale,
+        size=jnp.sqrt(size),
+        residual=zero + (sloped > 0),
+        outer_slope=zero + jnp.inf,
+        at_noise=jnp.asarray(False),
+        decrease=zero,
+        step_size=zero + 1,
+        steps=jnp.int32(0),
+        work=zero + settings.product_work,
     )
     return lax.while_loop(unfinished, step, start)
-
-
-def _held(z: Array, gradient: Array, bounds: Bounds) -> Array:
-    if bounds is None:
-        return jnp.zeros(z.shape, bool)
-    return ((z <= bounds[0]) & (gradient >= 0)) | ((z >= bounds[1]) & (gradient <= 0))

@@ -11,12 +11,16 @@ from .._problem.problem import Bounds
 from .settings import Settings
 
 
+def held(gradient: Array, x: Array, bounds: Bounds) -> Array:
+    """Which entries are at a bound that the gradient does not pull them away from."""
+    if bounds is None:
+        return jnp.zeros(x.shape, bool)
+    return ((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0))
+
+
 def projected(gradient: Array, x: Array, bounds: Bounds) -> Array:
     """The gradient without the parts that push against a bound."""
-    if bounds is None:
-        return gradient
-    blocked = ((x <= bounds[0]) & (gradient > 0)) | ((x >= bounds[1]) & (gradient < 0))
-    return jnp.where(blocked, 0, gradient)
+    return gradient if bounds is None else jnp.where(held(gradient, x, bounds), 0, gradient)
 
 
 def scaled(gradient: Array, curvature: Array) -> Array:

@@ -32,6 +32,7 @@ class Settings:
         rounding = 8 * epsilon if epsilon < 1e-5 else epsilon / 4
         self.tol = epsilon**0.6 if options.tol is None else options.tol
         self.accuracy = rounding if options.tol is None else options.tol  # where polishing stops
+        self.certain = min(16 * self.accuracy, self.tol)  # a bound on the whole residual that needs no check
         self.collinear = min(256 * epsilon, 1e-2)  # a smaller share of a column's curvature is rounding
 
         self.product_work = cost.restricted_gradient(self.places) + _STEP_OVERHEAD / 8

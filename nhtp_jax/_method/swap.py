@@ -62,7 +62,7 @@ def rank_swaps(settings: Settings, problem: Problem, here: Situation) -> Moves:
         model = _shortlist_model(problem, local, here.chosen, x, shortlist)
 
     refitted = (lax.iota(jnp.int32, len(z)) < len(units.free)) | (z != 0) if units.width == 1 else local.live
-    inverse = factor(model.own, refitted, take(here.metric.scale, local.slots, 1)).solve(jnp.eye(len(z), dtype=z.dtype))
+    inverse = factor(model.own, refitted, take(here.metric.scale, local.slots, 1)).inverse()
     model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
     predict = _entry_changes if units.width == 1 else _group_changes
     loss, gain = predict(settings, problem, model, inverse, here)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from . import probes
 from .cost import Cost
@@ -27,6 +27,7 @@ class Curvature(NamedTuple):
     diagonal: Array
     blocks: tuple[Array, ...]  # one stack for each of `CurvaturePlan.tables`
     data_is_finite: Array
+    gradient: Array | None = None  # if the plan `brings_gradient`
 
 
 class CurvaturePlan:
@@ -37,6 +38,8 @@ class CurvaturePlan:
         # Blocks on groups may span products, which only full products see.
         self.from_columns = self.structure.diagonal_splits and not (grouped and cheap and size <= _EXACT_SIZE // 8)
         self.by_products = not self.from_columns and (cheap or size <= _EXACT_SIZE)
+        # Where passes over the data dominate, the one for the column norms takes the gradient along.
+        self.brings_gradient = self.from_columns and any(p.is_strided for p in self.structure.products)
         scattered = int(self.structure.scattered.sum())
         self.rest_by_products = scattered <= 16 or scattered * cost.rest_of_many <= 4 * cost.gradient + 1e6
 
@@ -90,22 +93,37 @@ class CurvaturePlan:
         gains = SlotEvaluation(self.structure, problem.constants, everything, jnp.ones_like(x)).operands()
         diagonal, finite = self._rest(problem, x, ys), jnp.asarray(True)
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
-        for i, weights in enumerate(result_curvatures(local, z, ys)):
-            weights = jnp.where(jnp.isfinite(weights), weights, 0)
-            total, curved = fold([weights.ravel(), weights.ravel() != 0])
-            # With no curvature at all, as far out on a Huber loss, plain norms still give the units.
-            weights = jnp.where(curved > 0, jnp.abs(weights), 0 if self.structure.quadratic else 1)
-            norms = problem.matrices[i].weighted_norms(weights).ravel()
-            positions = self.structure.products[i].placement.locate(everything)
-            share = squared(gains[i]).astype(x.dtype) * take(norms, positions)
-            diagonal, finite = (
-                diagonal + jnp.where(total < 0, -share, share),
-                finite & (fold([~jnp.isfinite(share)])[0] == 0),
-            )
-            blocks = [b + _column_blocks(problem, i, t, weights, gains[i]) for b, t in zip(blocks, self.tables)]
+        weights, concave = zip(*map(self._row_weights, result_curvatures(local, z, ys)))
+        norms, gradient = self._norms_and_gradient(problem, x, ys, weights)
+        for i, product in enumerate(self.structure.products):
+            share = squared(gains[i]).astype(x.dtype) * take(norms[i].ravel(), product.placement.locate(everything))
+            diagonal += jnp.where(concave[i], -share, share)
+            finite &= fold([~jnp.isfinite(share)])[0] == 0
+            blocks = [b + _column_blocks(problem, i, t, weights[i], gains[i]) for b, t in zip(blocks, self.tables)]
         eyes = [jnp.eye(t.shape[1], dtype=bool)[None] for t in self.tables]
         sizes = [take(jnp.abs(diagonal), jnp.asarray(t))[:, :, None] for t in self.tables]
-        return Curvature(diagonal, tuple(map(jnp.where, eyes, sizes, blocks)), finite)
+        return Curvature(diagonal, tuple(map(jnp.where, eyes, sizes, blocks)), finite, gradient)
+
+    def _row_weights(self, curvatures: Array) -> tuple[Array, Array]:
+        """The size of each row's curvature, and whether it is negative on the whole."""
+        curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0)
+        total, curved = fold([curvatures.ravel(), curvatures.ravel() != 0])
+        # With no curvature at all, as far out on a Huber loss, plain norms still give the units.
+        return jnp.where(curved > 0, jnp.abs(curvatures), 0 if self.structure.quadratic else 1), total < 0
+
+    def _norms_and_gradient(
+        self, problem: Problem, x: Array, ys: list[Array], weights: Sequence[Array]
+    ) -> tuple[list[Array], Array | None]:
+        if not self.brings_gradient:
+            return [matrix.weighted_norms(own) for matrix, own in zip(problem.matrices, weights)], None
+        norms = []
+
+        def through(index: int, cotangent: Array) -> Array:
+            pulled, found = problem.matrices[index].pull_and_norms(cotangent, weights[index])
+            norms.append(found)
+            return pulled
+
+        return norms, problem.gradient_given(x, ys, through)
 
     def _rest(self, problem: Problem, x: Array, ys: list[Array]) -> Array:
         """The diagonal that f has with the results of its products held still."""
@@ -171,5 +189,4 @@ def _column_blocks(problem: Problem, index: int, table: np.ndarray, weights: Arr
         blocks = jnp.einsum("gam,gbm->gab", columns * take(weights, tasks), columns.conj()).real
         return jnp.where(tasks[:, :, None] == tasks[:, None, :], blocks, 0).astype(weights.dtype)
 
-    padded = table[np.resize(np.arange(len(table)), (-(-len(table) // chunk), chunk))]
-    return lax.map(gram, padded).reshape(-1, table.shape[1], table.shape[1])[: len(table)]
+    return probes.in_chunks(gram, chunk, table)

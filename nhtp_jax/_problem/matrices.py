@@ -1,5 +1,7 @@
 """What the fast path asks of a data matrix. Its columns are the lines that entries of `x` multiply."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +11,17 @@ from jax import Array, lax
 from .sparse_matrix import multiply_entries
 
 _SMALL = 2**17  # entries of a temporary that stays in the cache
-_UNROLLED_ROWS = 10
+_LARGE = 2**21  # entries of a matrix that does not
+_UNROLLED_ROWS = 8
 
 
 def squared(values: Array) -> Array:
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values * values
+
+
+def is_strided(entries: int, by_column: bool) -> bool:
+    """Whether reading a column misses a CPU's cache at every entry."""
+    return entries > _LARGE and not by_column
 
 
 class Dense(NamedTuple):
@@ -32,6 +40,17 @@ class Dense(NamedTuple):
         """`columns` for one index."""
         return lax.dynamic_slice_in_dim(self.array, index, 1, 1 - self.by_column).reshape(1, -1)
 
+    @property
+    def is_strided(self) -> bool:
+        return is_strided(self.array.size, self.by_column) and not self.sharded
+
+    def panel(self, indices: Array) -> "Dense":
+        """A few nearby columns, read row by row, which is twice as fast as one column after another."""
+        shape = (len(self.array), len(indices))
+        places = lax.broadcasted_iota(jnp.int32, shape, 0), jnp.broadcast_to(indices, shape)
+        entries = self.array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return Dense(lax.optimization_barrier(entries), False, None, False)
+
     def pull(self, cotangent: Array) -> Array:
         """`cotangent @ A`: one pass, with no transposed copy."""
         return jnp.tensordot(cotangent, self.array, (cotangent.ndim - 1, int(self.by_column)))
@@ -43,6 +62,12 @@ class Dense(NamedTuple):
         by_rows = weights.ndim == 1 and not self.by_column and not self.sharded
         on_cpu = self._norms_by_rows if by_rows else self._norms_by_panels
         return lax.platform_dependent(weights, cpu=on_cpu, default=self._norms_by_reduction)
+
+    def pull_and_norms(self, cotangent: Array, weights: Array) -> tuple[Array, Array]:
+        """`pull` and `weighted_norms`, in one pass where that pays."""
+        if self.is_strided and weights.ndim == 1 and self.array.dtype == cotangent.dtype == weights.dtype:
+            return _in_one_pass(self.array, cotangent, weights)
+        return self.pull(cotangent), self.weighted_norms(weights)
 
     def _squared(self, part: Array, dtype: Any) -> Array:
         return squared(part if jnp.iscomplexobj(part) else part.astype(dtype)).astype(dtype)
@@ -56,18 +81,8 @@ class Dense(NamedTuple):
 
     def _norms_by_rows(self, weights: Array) -> Array:
         """On a CPU a fused reduction takes 16 passes or more, and this loop takes one."""
-        length = len(weights)
-        step = min(_UNROLLED_ROWS, length)
-
-        def add_rows(i: Array, total: Array) -> Array:
-            start = jnp.minimum(i * step, length - step)  # the last rows overlap, and count once
-            for k in range(step):
-                row = lax.dynamic_index_in_dim(self.array, start + k, keepdims=False, allow_negative_indices=False)
-                weight = lax.dynamic_index_in_dim(weights, start + k, keepdims=False, allow_negative_indices=False)
-                total += jnp.where(start + k >= i * step, weight, 0) * self._squared(row, weights.dtype)
-            return total
-
-        return lax.fori_loop(0, -(-length // step), add_rows, jnp.zeros(self.array.shape[1], weights.dtype))
+        term = lambda row, weight: weight * self._squared(row, weights.dtype)
+        return _sum_over_rows(term, self.array, [weights], weights.dtype)
 
     def _norms_by_panels(self, weights: Array) -> Array:
         """Panels of whole columns, which never cut across sharded rows."""
@@ -80,6 +95,45 @@ class Dense(NamedTuple):
             return lax.dynamic_update_slice_in_dim(norms, self._norms_of(panel, weights), i * step, -1)
 
         return lax.fori_loop(0, -(-count // step), fill_panel, jnp.zeros((*weights.shape[:-1], count), weights.dtype))
+
+
+def _sum_over_rows(term: Callable[..., Array], array: Array, factors: list[Array], dtype: Any) -> Array:
+    """The sum of `term(row, *factors of that row)`, which must be zero where the factors are."""
+    length = len(array)
+    step = min(_UNROLLED_ROWS, length)
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def add_rows(i: Array, total: Array) -> Array:
+        start = jnp.minimum(i * step, length - step)  # the last rows overlap, and count once
+        for k in range(step):
+            fresh = start + k >= i * step
+            total += term(at(array, start + k), *(jnp.where(fresh, at(factor, start + k), 0) for factor in factors))
+        return total
+
+    return lax.fori_loop(0, -(-length // step), add_rows, jnp.zeros(array.shape[1], dtype))
+
+
+def _in_two_passes(array: Array, cotangent: Array, weights: Array) -> tuple[Array, Array]:
+    matrix = Dense(array, False, None, False)
+    return matrix.pull(cotangent), matrix.weighted_norms(weights)
+
+
+@jax.custom_batching.custom_vmap
+def _in_one_pass(array: Array, cotangent: Array, weights: Array) -> tuple[Array, Array]:
+    def on_cpu(array: Array, cotangent: Array, weights: Array) -> tuple[Array, Array]:
+        # A CPU kernel has one output, so the two sums travel as one complex number.
+        term = lambda row, slope, weight: lax.complex(slope * row, weight * (row * row))
+        both = _sum_over_rows(term, array, [cotangent, weights], jnp.promote_types(array.dtype, jnp.complex64))
+        return both.real, both.imag
+
+    return lax.platform_dependent(array, cotangent, weights, cpu=on_cpu, default=_in_two_passes)
+
+
+@_in_one_pass.def_vmap
+def _as_matrix_products(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, tuple[bool, bool]]:
+    own = (batched[0] or batched[1], batched[0] or batched[2])
+    axes = lambda flags: tuple(0 if flag else None for flag in flags)
+    return jax.vmap(_in_two_passes, axes(batched), axes(own))(*arrays), own
 
 
 class Sparse(NamedTuple):
@@ -103,6 +157,9 @@ class Sparse(NamedTuple):
     def weighted_norms(self, weights: Array) -> Array:
         values = self.values if jnp.iscomplexobj(self.values) else self.values.astype(weights.dtype)
         return self._replace(values=squared(values).astype(weights.dtype)).pull(weights)
+
+    def pull_and_norms(self, cotangent: Array, weights: Array) -> tuple[Array, Array]:
+        return self.pull(cotangent), self.weighted_norms(weights)
 
 
 def may_be_sharded(value: Any) -> bool:

@@ -16,17 +16,23 @@ _PROBES, _ROUNDS = 4, 8
 _CHUNK_ENTRIES = 2**19
 
 
+def in_chunks(function: Callable[..., Array], chunk: int, *tables: np.ndarray) -> Array:
+    """`function` of `chunk` rows of the tables at a time. The last chunk is padded, so that it compiles once."""
+    count = len(tables[0])
+    padded = np.resize(np.arange(count), (-(-count // chunk), chunk))
+    found = lax.map(lambda parts: function(*parts), [table[padded] for table in tables])
+    return found.reshape(-1, *found.shape[2:])[:count]
+
+
 def exact_entries(product: Operator, like: Array, rows: np.ndarray, columns: np.ndarray, footprint: int) -> Array:
     """`H[rows[i], columns[i, :]]`, by one product for each row. `footprint` is what a product holds at once."""
 
-    def entries(pair: tuple[Array, Array]) -> Array:
-        return take(product((jnp.arange(len(like)) == pair[0]).astype(like.dtype)), pair[1])
+    def entries(row: Array, wanted: Array) -> Array:
+        return take(product((jnp.arange(len(like)) == row).astype(like.dtype)), wanted)
 
-    # Chunks stay well short of a square array, and are equal so that the product compiles once.
+    # Chunks stay well short of a square array.
     chunk = int(np.clip(_CHUNK_ENTRIES // max(footprint, len(like)), 1, min(32, max(1, len(rows) // 2))))
-    padded = np.resize(np.arange(len(rows)), (-(-len(rows) // chunk), chunk))
-    found = lax.map(jax.vmap(entries), (rows[padded], columns[padded]))
-    return found.reshape(-1, columns.shape[1])[: len(rows)]
+    return in_chunks(jax.vmap(entries), chunk, rows, columns)
 
 
 def estimate_diagonal(product: Operator, like: Array) -> Array:

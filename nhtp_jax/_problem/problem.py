@@ -1,6 +1,6 @@
 """A flat problem: the few operations through which a method knows f."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -54,14 +54,17 @@ class Problem:
         return value, [values[product.operand] for product in structure.products]
 
     @jax.named_scope("full_gradient")
-    def gradient_given(self, x: Array, ys: Sequence[Array]) -> Array:
-        """The full gradient, which reads each matrix once."""
+    def gradient_given(
+        self, x: Array, ys: Sequence[Array], through: Callable[[int, Array], Array] | None = None
+    ) -> Array:
+        """The full gradient, which reads each matrix once: by `through(index, cotangent)`, if that is given."""
+        through = through or (lambda index, cotangent: self.matrices[index].pull(cotangent))
         (value, operands), pull = jax.vjp(self.outer, x, list(ys))
         one = jnp.ones_like(value)
         _, cotangents = pull((one, [jnp.zeros_like(u) for u in operands]))
         pulled = [
-            product.as_operand(matrix.pull(cotangent), u.dtype)
-            for product, matrix, cotangent, u in zip(self.structure.products, self.matrices, cotangents, operands)
+            product.as_operand(through(i, cotangents[i]), operands[i].dtype)
+            for i, product in enumerate(self.structure.products)
         ]
         return pull((one, pulled))[0]
 

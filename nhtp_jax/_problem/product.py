@@ -1,6 +1,7 @@
 """A product of data with `x`, and its restriction to the columns of a working set."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,11 +13,11 @@ from jax import Array, lax
 from .._control import when
 from .folds import fold
 from .jaxpr.program import Op, Type, Values
-from .matrices import Dense, Sparse
+from .matrices import Dense, Sparse, is_strided
 from .placement import Placement
-from .units import FREE, Units, scatter
+from .units import FREE, Units, scatter, take
 
-_COLUMNS_PER_KERNEL = 128
+_PANEL_COLUMNS, _KERNEL_COLUMNS = 16, 128
 
 
 class Block(NamedTuple):
@@ -51,6 +52,10 @@ class Product:
     @property
     def is_sparse(self) -> bool:
         return self.op.name == "sparse_product"
+
+    @property
+    def is_strided(self) -> bool:
+        return not self.is_sparse and is_strided(self.entries, self.by_column)
 
     def view(self, constants: Values, sharded: bool = False) -> Dense | Sparse:
         arrays = [constants[v] for v in self.matrix]
@@ -129,23 +134,38 @@ class Product:
 
 def _replace_columns(matrix: Dense | Sparse, columns: Array, indices: Array, stale: Array) -> Array:
     """Gathers only the columns that changed."""
-    width = len(indices)
     if isinstance(matrix, Sparse):
         return when(stale.any(), lambda _: matrix.columns(indices), columns)
+    width, (count,) = len(indices), fold([stale])
     queue = lax.sort(jnp.where(stale, lax.iota(jnp.int32, width), width), is_stable=False)
 
-    def replace(step: int, i: Array, columns: Array) -> Array:
-        rows = lax.dynamic_slice_in_dim(queue, i * step, step)
-        if step == 1:
-            return lax.dynamic_update_slice_in_dim(columns, matrix.column(indices[rows[0]]), rows[0], 0)
-        return columns.at[rows].set(matrix.columns(jnp.take(indices, rows, mode="clip")), mode="drop")
+    def in_steps(step: int, replace: Callable[[Array, Array, Array], Array], columns: Array) -> Array:
+        def advance(i: Array, columns: Array) -> Array:
+            rows = take(queue, i * step + lax.iota(jnp.int32, step), width)
+            return replace(rows, jnp.minimum(count - i * step, step), columns)
+
+        return lax.fori_loop(0, (count + step - 1) // step, advance, columns)
+
+    def one_by_one(source: Dense, sources: Array, rows: Array, count: Array, columns: Array) -> Array:
+        at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        copy = lambda k, columns: lax.dynamic_update_slice_in_dim(
+            columns, source.column(at(sources, k)), at(rows, k), 0, allow_negative_indices=False
+        )
+        return lax.fori_loop(0, count, copy, columns)
+
+    def through_panel(rows: Array, count: Array, columns: Array) -> Array:
+        return one_by_one(matrix.panel(take(indices, rows)), lax.iota(jnp.int32, len(rows)), rows, count, columns)
+
+    def at_once(rows: Array, _: Array, columns: Array) -> Array:
+        return columns.at[rows].set(matrix.columns(take(indices, rows)), mode="drop")
 
     # A CPU is fastest with one strided copy for each column. An accelerator wants few, large kernels.
-    (count,), many = fold([stale]), min(width, _COLUMNS_PER_KERNEL)
-    in_steps = lambda step: (
-        lambda columns: lax.fori_loop(0, (count + step - 1) // step, partial(replace, step), columns)
+    on_cpu = (
+        partial(in_steps, min(width, _PANEL_COLUMNS), through_panel)
+        if matrix.is_strided
+        else partial(one_by_one, matrix, take(indices, queue), queue, count)
     )
-    return lax.platform_dependent(columns, cpu=in_steps(1), default=in_steps(many))
+    return lax.platform_dependent(columns, cpu=on_cpu, default=partial(in_steps, min(width, _KERNEL_COLUMNS), at_once))
 
 
 def as_product(op: Op, side: int, placement: Placement, types: tuple[Type, ...], units: Units) -> Product | str:
