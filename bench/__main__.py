@@ -12,18 +12,19 @@ from .record import has_gpu, run_suite
 from .report import markdown, write_docs
 
 SUITES = ("speed", "quality", "transforms", "structure", "estimators", "peers", "paper")
+_MODES = {
+    "tiny": "only check that everything runs",
+    "quick": "fewer cases and trials, in under ten minutes (the default)",
+    "full": "what the docs show, in about an hour",
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m bench", description="Measure nhtp_jax.")
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
-    parser.add_argument(
-        "--mode", choices=["tiny", "quick", "full"], default="quick", help="tiny only checks that it runs"
-    )
-    for mode in ("tiny", "quick", "full"):
-        parser.add_argument(
-            f"--{mode}", dest="mode", action="store_const", const=mode, help=f"the same as --mode {mode}"
-        )
+    parser.add_argument("--mode", choices=_MODES, default="quick", help="the same as the next three flags")
+    for mode, meaning in _MODES.items():
+        parser.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=meaning)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real data sets; without it they are skipped")
@@ -37,6 +38,9 @@ def main() -> None:
         parser.error(f"no suite is called {', '.join(unknown)}; choose from {', '.join(SUITES)}")
     if flags.data is not None and not (flags.data / "references.json").exists():
         parser.error(f"--data: {flags.data} has no references.json; docs/benchmarks.md describes the folder")
+    for file in (file for files in flags.libsvm for file in files.split(",")):
+        if not Path(file).is_file():
+            parser.error(f"--libsvm: there is no file {file}")
     if flags.report:
         return write_docs(flags.out, flags.report)
 

@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
+from sklearn.datasets import load_svmlight_files
+from sklearn.preprocessing import MaxAbsScaler
 
 from .harness import Config
 
@@ -52,6 +55,16 @@ def load(config: Config, name: str, with_test: bool = False) -> tuple[np.ndarray
     parts = ["", "_test"] if with_test and "X_test" in file else [""]
     X, y = (np.concatenate([file[key + part] for part in parts]).astype(float) for key in "Xy")
     return X, y, len(file["y"])
+
+
+def load_libsvm(files: list[str]) -> tuple[Any, np.ndarray, int]:
+    """As `load`, from a training file and perhaps a test file. Columns are scaled to [-1, 1], as in the paper."""
+    parts = load_svmlight_files(files)
+    X = MaxAbsScaler().fit(parts[0]).transform(scipy.sparse.vstack(parts[::2], format="csr"))
+    labels = np.concatenate(parts[1::2])
+    if len(np.unique(labels)) != 2:
+        raise ValueError(f"--libsvm: {files[0]} must have two classes, but has {len(np.unique(labels))}.")
+    return X, (labels == labels.max()).astype(float), parts[0].shape[0]
 
 
 def standardised(X: np.ndarray, training: int) -> np.ndarray:

@@ -76,6 +76,12 @@ def warm(call: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
     return result, float(np.median([timed(call)[1] for _ in range(repeats)]))
 
 
+def in_turns(calls: list[Callable[[], Any]], repeats: int) -> tuple[list[Any], np.ndarray]:
+    """`warm` for several calls. They take turns, so that a busy machine slows them alike."""
+    results = [jax.block_until_ready(call()) for call in calls]
+    return results, np.median([[timed(call)[1] for call in calls] for _ in range(repeats)], axis=0)
+
+
 def pass_time(A: Any) -> float:
     """The best time of NumPy's or SciPy's `r @ A`."""
     A = np.asarray(A) if isinstance(A, jax.Array) else A

@@ -41,20 +41,21 @@ def test_two_processes():
     run_together(["Auto", address, "0"], ["Auto", address, "1"])
 
 
-START = np.zeros(2000, np.float32)
+START = np.zeros(8000, np.float32)
 PROGRAMS = {
     "solve": lambda A, B: nhtp.solve(logistic, START, 10, args=(A, B[0])).x,
-    "gradient": jax.grad(lambda A, B: nhtp.solve(squares, START, 10, args=(A, B[0])).x.sum(), (0, 1)),
+    "gradient": jax.grad(lambda A, B: nhtp.solve(squares, START, 40, args=(A, B[0])).x.sum(), (0, 1)),
     "batch": lambda A, B: nhtp.solve_batch(lambda x, b: squares(x, A, b), START, 10, B).x,
 }
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowering_for_cuda(name):
-    shapes = jax.ShapeDtypeStruct((300, 2000), jnp.float32), jax.ShapeDtypeStruct((8, 300), jnp.float32)
+    shapes = jax.ShapeDtypeStruct((300, 8000), jnp.float32), jax.ShapeDtypeStruct((8, 300), jnp.float32)
     with jax.enable_x64(False):
         text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(*shapes).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
     assert "f64" not in text and "lapack" not in text and not re.search(r"custom_call @\w*callback", text)
-    assert "_norms_by_rows" not in text and "_norms_by_reduction" in text
+    assert name == "batch" or "_norms_by_reduction" in text
+    assert not re.search("_sum_over_rows|_divide_by_rows|one_by_one", text), "a loop that is written for CPUs"

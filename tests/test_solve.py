@@ -231,3 +231,14 @@ def test_a_flat_direction_does_not_stop_convergence(dtype):
         result = nhtp.solve(f, jnp.zeros(4), 0, args=(counts,), free=True)
         assert result.converged
         close(jax.nn.softmax(result.x), counts / counts.sum(), dtype)
+
+
+def test_badly_conditioned_columns_are_fitted_in_full():
+    """Conjugate gradients are planned at this size, and would need thousands of steps."""
+    rng = np.random.default_rng(0)
+    A = (np.linalg.qr(rng.standard_normal((1500, 300)))[0] * np.arange(1.0, 301) ** -2) @ rng.normal(size=(300, 260))
+    b, call = rng.standard_normal(1500), (squares, np.zeros(260), 250)
+    assert nhtp.explain(*call, args=(A, b)).newton_solver == "conjugate gradients"
+    result = nhtp.solve(*call, args=(A, b), options=nhtp.Options(effort=0, tol=1e-8))
+    assert result.converged and result.iterations < 40
+    np.testing.assert_allclose(2 * result.fun, np.linalg.lstsq(A[:, result.support], b)[1][0], rtol=1e-8)

@@ -3,6 +3,7 @@
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..harness import (
     Row,
     Table,
     added_memory,
+    in_turns,
     isolated,
     pass_time,
     progress,
@@ -149,10 +151,12 @@ def _forms(config: Config) -> Iterator[Row]:
         "two matrices": (fit(lambda x: left @ x[: n // 2] + right @ x[n // 2 :]), n, ()),
         "an optax loss": (lambda x: optax.l2_loss(A @ x, b).sum(), n, ()),
     }
-    for name, (f, shape, args) in progress(list(forms.items())[: config.by_mode(2, 3, 99)], "forms"):
-        unit, x0 = pass_time(A), jnp.zeros(shape)
-        result, seconds = warm(lambda f=f, x0=x0, args=args: nhtp.solve(f, x0, p.s, args=args), 9)
-        yield {"form": name, "ms": 1e3 * seconds, "passes": seconds / unit, "objective": float(result.fun)}
+    names = list(forms)[: config.by_mode(2, 3, 99)]
+    calls = [partial(nhtp.solve, f, jnp.zeros(shape), p.s, args=args) for f, shape, args in map(forms.get, names)]
+    results, times = in_turns(calls, 15)
+    for name, result, seconds in zip(names, results, times):
+        share = f"{seconds / times[0]:.2f}"
+        yield {"form": name, "ms": round(1e3 * seconds), "against the first": share, "objective": f"{result.fun:.0e}"}
 
 
 def _profile(config: Config, n: int, s: int) -> Row:
@@ -168,8 +172,8 @@ def _profile(config: Config, n: int, s: int) -> Row:
             scopes[line.split(" = ")[0].split("%")[-1]] = scope
     jax.block_until_ready(compiled(p))
     parts = {
-        "full_gradient": "full gradients",
-        "column_norms": "column norms",
+        "column_norms": "the first gradient, with column norms",
+        "full_gradient": "other full gradients",
         "gather_columns": "gathers",
         "newton": "Newton solves",
         "selection": "selection",

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ..harness import (
     Row,
     Table,
     in_parallel,
+    in_turns,
     isolated,
     pass_time,
     peak_memory,
@@ -85,11 +87,10 @@ def _dense(config: Config) -> Iterator[Row]:
     for seed in range(config.by_mode(1, 1, 5)):
         A, X, (b,) = data.signals(seed, 1, m, n, s)
         x0, shifted, offset = jnp.zeros(n), b + 3, jnp.zeros(())
-        plain = warm(lambda A=A, b=b, x0=x0: nhtp.solve(data.squares, x0, s, args=(A, b)), 7)[1]
+        alone = partial(nhtp.solve, data.squares, x0, s, args=(A, b))
         f = lambda p, A=A, y=shifted: 0.5 * jnp.sum((A @ p["w"] + p["b"] - y) ** 2)
-        result, seconds = warm(
-            lambda f=f, start={"w": x0, "b": offset}: nhtp.solve(f, start, s, free={"w": False, "b": True}), 7
-        )
+        with_intercept = partial(nhtp.solve, f, {"w": x0, "b": offset}, s, free={"w": False, "b": True})
+        (_, result), (plain, seconds) = in_turns([alone, with_intercept], 9)
         runs.append((seconds / plain, relative_error(result.x["w"], X[0])))
     ratio, error = np.median(runs, axis=0)
     yield target(

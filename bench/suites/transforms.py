@@ -1,6 +1,7 @@
 """Derivatives and batches."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from sklearn.linear_model import orthogonal_mp_gram
 import nhtp_jax as nhtp
 
 from .. import data
-from ..harness import Config, Row, Table, added_memory, isolated, relative_error, target, timed, warm
+from ..harness import Config, Row, Table, added_memory, in_turns, isolated, relative_error, target, timed, warm
 
 
 def _batch(A: jax.Array, s: int, B: jax.Array) -> nhtp.Result:
@@ -32,7 +33,7 @@ def _derivatives(config: Config) -> Iterator[Row]:
     m, n, s = config.size(2500, 10000, 100)
     A, _, (b,) = data.signals(0, 1, m, n, s)
     loss = lambda b, A: jnp.sum(nhtp.solve(data.squares, jnp.zeros(n), s, args=(A, b)).x ** 2)
-    alone, gradient = (warm(lambda g=g: g(b, A), 9)[1] for g in (jax.jit(loss), jax.jit(jax.grad(loss))))
+    alone, gradient = in_turns([partial(jax.jit(g), b, A) for g in (loss, jax.grad(loss))], 15)[1]
     yield target(
         "Gradient by b, 2500 x 10000, s = 100",
         "1.5 times the solve",

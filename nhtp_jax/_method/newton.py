@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import when
 from .._problem.curvature import result_curvatures, slot_diagonal
 from .._problem.folds import diagonal_of, fold
 from .._problem.problem import Bounds
@@ -48,17 +49,38 @@ class Fit(NamedTuple):
         return residual.relative(self.outer_slope, self.size)
 
 
+class _Direction(NamedTuple):
+    step: Array
+    curvature: Array  # the size of the Hessian's diagonal
+    work: Array
+
+
 def _direction(
     settings: Settings, local: Restricted, fit: Fit, rhs: Array, active: Array, scale: Array, known: Array, goal: Goal
-) -> tuple[Array, Array, Array | float]:
-    """Solves `H d = rhs` on the active slots. Also gives the size of H's diagonal, and the work done."""
-    z, curvature, work = fit.sample.z, known, 0.0
+) -> _Direction:
+    """Solves `H d = rhs` on the active slots."""
+
+    def by_cholesky(spent: Array) -> _Direction:
+        hessian = local.hessian(fit.sample.z)
+        step = factor(hessian, active, scale).solve(rhs)
+        return _Direction(step, jnp.abs(diagonal_of(hessian)), spent + settings.hessian_work)
+
     if settings.direct:
-        hessian = local.hessian(z)
-        return factor(hessian, active, scale).solve(rhs), jnp.abs(diagonal_of(hessian)), settings.hessian_work
+        return by_cholesky(jnp.zeros_like(fit.work))
+    found, steps = _by_products(settings, local, fit, rhs, active, scale, known, goal)
+    if not settings.hands_over:
+        return found
+    return when(steps >= settings.newton_cg_limit, lambda tried: by_cholesky(tried.work), found)
+
+
+def _by_products(
+    settings: Settings, local: Restricted, fit: Fit, rhs: Array, active: Array, scale: Array, known: Array, goal: Goal
+) -> tuple[_Direction, Array]:
+    """The direction by conjugate gradients, and the number of their steps."""
+    z, curvature, products = fit.sample.z, known, 0
     if not settings.quadratic and settings.curvature.from_columns:
         # The curvature of one slot can change by orders of magnitude between two full measurements.
-        curvature, work = slot_diagonal(local, z, fit.sample.products), settings.product_work
+        curvature, products = slot_diagonal(local, z, fit.sample.products), 1
         updated = curvature * jnp.where(known > 0, scale / known, 1)
         scale = jnp.where((updated > 0) & (updated < jnp.inf), updated, scale)
     elif not settings.quadratic:
@@ -68,17 +90,18 @@ def _direction(
     def explains(it: Iterate, length: Array) -> Array:
         """The rule by which `refit` goes on, kept inside CG, which a restart would slow down."""
         unexplained = (fit.outer_slope / length) ** 2 - it.gain
-        return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (settings.accuracy / (2 * fit.residual)) ** 2)
+        return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (settings.accuracy / (8 * fit.residual)) ** 2)
 
     found = conjugate_gradients(
         lambda v: weight * product(weight * v),
         weight * rhs,
         jnp.clip(goal.residual / (2 * fit.residual), goal.reduction, 0.5),
-        settings.cg_limit,
+        settings.newton_cg_limit,
         explains if settings.certifies else None,
     )
     curvature = jnp.where(curvature >= 0, curvature, scale * found.curvature)
-    return weight * found.solution, curvature, work + found.steps * settings.product_work
+    work = (products + found.steps).astype(z.dtype) * settings.product_work
+    return _Direction(weight * found.solution, curvature, work), found.steps
 
 
 def _outer_slope(local: Restricted, z: Array, ys: list[Array]) -> Array:

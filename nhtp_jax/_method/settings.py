@@ -40,6 +40,10 @@ class Settings:
         self.dense_fits = self._fits(self.capacity, self.capacity)
         self.direct = self.dense_fits and self.hessian_work <= max(_CHEAP_HESSIAN, _CG_PRODUCTS * self.product_work)
         self.cg_limit = min(2 * self.capacity + 10, 500)
+        # On a badly conditioned system, CG hands over to Cholesky once it has cost twice as much.
+        patience = math.ceil(2 * self.hessian_work / self.product_work)
+        self.hands_over = self.dense_fits and not self.direct and patience < self.cg_limit
+        self.newton_cg_limit = patience if self.hands_over else self.cg_limit
         self.keeps_blocks = cost.block_entries(self.places) > 2**15
 
         free = len(structure.units.free)
@@ -73,7 +77,9 @@ class Settings:
         cost, structure = self.cost, self.cost.structure
         size, blocks = structure.layout.size, cost.block_entries(self.places)
         entries = 12 * size + 4 * cost.largest_value + 2 * blocks
-        entries += self.direct * (blocks + self.capacity * (2 * self.capacity + cost.largest_value))
+        entries += (self.direct or self.hands_over) * (
+            blocks + self.capacity * (2 * self.capacity + cost.largest_value)
+        )
         if self.budget and self.swaps:
             wide = structure.units.capacity(self.places + (self.shortlist or 0))
             entries += 3 * wide * (size if self.shortlist is None else wide + cost.largest_value)

@@ -1,0 +1,75 @@
+"""The kernels that only large problems reach, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, logistic, planted, squares
+
+import nhtp_jax as nhtp
+from nhtp_jax._method.linear import conjugate_gradients, factor
+from nhtp_jax._problem.matrices import Dense
+from nhtp_jax._problem.product import _replace_columns
+
+SHAPE = (301, 7001)  # too large for a cache, and divided by no step
+
+
+@pytest.mark.parametrize("axes", [None, (0, None), (None, 0), (0, 0)])
+def test_gradient_and_norms_in_one_pass(dtype, axes):
+    rng = np.random.default_rng(0)
+    A = (rng.standard_normal(SHAPE) / 20).astype(dtype)
+    slopes, weights = (rng.random((2,) * (axis == 0) + (len(A),)).astype(dtype) for axis in axes or (None, None))
+    both = lambda A, *rows: Dense(A, False, None, False).pull_and_norms(*rows)
+    pulled, norms = jax.jit(jax.vmap(both, (None, *axes)) if axes else both)(A, slopes, weights)
+    close(pulled, np.broadcast_to(slopes @ A, pulled.shape), dtype)
+    close(norms, np.broadcast_to(weights @ A**2, norms.shape), dtype)
+
+
+@pytest.mark.parametrize("layout", ["panels", "columns", "rows"])
+def test_only_stale_columns_are_replaced(layout):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 200) if layout == "columns" else SHAPE)
+    stored = jnp.asarray(A.T if layout == "rows" else A)
+    replace = jax.jit(lambda stored, *rest: _replace_columns(Dense(stored, layout == "rows", None, False), *rest))
+    for share in (0, 0.05, 0.5, 1):
+        indices, stale = rng.permutation(A.shape[1])[:37].astype(np.int32), rng.random(37) < share
+        old = rng.standard_normal((37, len(A)))
+        np.testing.assert_array_equal(replace(stored, old, indices, stale), np.where(stale[:, None], A.T[indices], old))
+
+
+@pytest.mark.parametrize("size", [5, 40, 130])
+def test_inverse_on_the_active_rows(size):
+    rng = np.random.default_rng(size)
+    B, active, expected = rng.standard_normal((3 * size, size)), np.arange(size) % 4 > 0, np.zeros((size, size))
+    expected[np.ix_(active, active)] = np.linalg.inv(B[:, active].T @ B[:, active])
+    close(jax.jit(lambda H: factor(H, active, np.ones(size)).inverse())(B.T @ B), expected)
+
+
+def test_conjugate_gradients_know_what_they_gained():
+    B, rhs, _ = planted(m=40, n=40)
+    H = jnp.asarray(B.T @ B + 10 * np.eye(40))
+    rough = conjugate_gradients(lambda v: H @ v, rhs, 0.3, 200)
+    close(rough.gain, rhs @ rough.solution / (rhs @ rhs))
+    thorough = conjugate_gradients(lambda v: H @ v, rhs, 0.3, 200, lambda it, _: it.error > 1e-24)
+    assert rough.steps < thorough.steps
+    close(thorough.solution, np.linalg.solve(H, rhs))
+
+
+def test_a_large_matrix_with_uneven_columns_and_an_intercept(dtype):
+    A, _, x = planted(0, *SHAPE, s=12)
+    A, b = (A + 3) * 10.0 ** np.resize([-2, 0, 2], len(x)), (A + 3) @ x + 7
+    f = lambda p, A, b: squares(p[0], A, b - p[1])
+    start = (np.zeros(len(x), dtype), dtype(0))
+    result = nhtp.solve(f, start, 12, args=(A.astype(dtype), b.astype(dtype)), free=(False, True))
+    assert result.converged and np.array_equal(result.support[0], x != 0)
+    close(result.x[1], 7, dtype)
+
+
+def test_a_large_logistic_fit_is_stationary_and_sees_nan():
+    A, b, x = planted(0, *SHAPE, s=3)
+    solve = lambda A: nhtp.solve(logistic, np.zeros(len(x)), 3, args=(A, (b > 0) * 1.0))
+    result = solve(A)
+    assert result.converged and np.array_equal(result.support, x != 0)
+    close(jax.grad(logistic)(result.x, A, (b > 0) * 1.0)[x != 0], 0)
+    A[-1, np.argmin(x != 0)] = np.nan
+    assert solve(A).status == nhtp.Status.NONFINITE
