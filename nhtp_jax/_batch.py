@@ -1,24 +1,21 @@
 """`solve_batch`: many problems of one shape."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._batching.cut import LANE_BYTES, Cut, cut_for, take_chunk
+from ._batching.host import solve_from_host
+from ._batching.lanes import Lanes, Members, Shared, inputs_of, transposes
 from ._call import Inputs, describe
-from ._devices import Spread, on_automatic_axes, spread_of
-from ._lanes import Lanes, Members, Pool, Shared, chunk_limit, inputs_of, transposes
 from ._options import Options, read_count
-from ._problem.keywords import is_traced, read_start
+from ._problem.keywords import read_start
 from ._result import Result
 from ._solver import Solver, in_trace, run, solver_for
-
-_ACCELERATOR_LANES = 512
-_LANE_BYTES = 2**28  # for the temporaries of all lanes together
 
 
 def solve_batch(
@@ -64,12 +61,12 @@ def solve_batch(
     def compute(inputs: Inputs) -> Result:
         members = Members(inputs.x0 if starts else None, inputs.data[: len(items)])
         shared = Shared(None if starts else inputs.x0, inputs.data[len(items) :], inputs.bounds, {})
-        shape = _shape(solver, members, shared)
-        count = len(jax.tree.leaves(members)[0])
-        if not count or in_trace((members, shared)):
-            return solver.compiled(nhtp_solve_batch, shape, automatic=False)(members, shared)
+        from_host = len(jax.tree.leaves(members)[0]) > 0 and not in_trace((members, shared))
+        cut = cut_for(solver, members, shared, from_host)
+        if not from_host:
+            return solver.compiled(nhtp_solve_batch, cut, automatic=False)(members, shared)
         members, shared = jax.tree.map(jnp.asarray, (members, shared))
-        return _from_host(solver, shape, members, shared, progress)
+        return solve_from_host(solver, cut, members, shared, progress)
 
     return run(solver, Inputs(starts or inputs.x0, items + inputs.data[len(items) :], inputs.bounds), compute)
 
@@ -103,43 +100,7 @@ def _read_members(batch: Any, x0: Any, x0_axis: Any) -> tuple[list[Any], Any, li
     )
 
 
-class _Shape(NamedTuple):
-    """How a batch is cut up. `chunk` counts the members on one device."""
-
-    spread: Spread | None
-    chunk: int
-    lanes: int
-
-    def on_devices(self, function: Callable[[Any, Any], Any], batched: Any, shared: Any) -> Any:
-        if self.spread is None:
-            return on_automatic_axes(function, (batched, shared))
-        return self.spread.map(function, batched, shared)
-
-
-def _shape(solver: Solver, members: Members, shared: Shared) -> _Shape:
-    arrays = jax.tree.leaves(members)
-    spread = spread_of(arrays) if len(arrays[0]) else None
-    count = len(arrays[0]) // (spread.parts if spread else 1)
-    placed = [a for a in jax.tree.leaves((members, shared)) if isinstance(a, jax.Array) and not is_traced(a)]
-    platform = next(iter(placed[0].devices())).platform if placed else jax.default_backend()
-    lanes = min(
-        _cpu_lanes(solver) if platform == "cpu" else _ACCELERATOR_LANES,
-        max(1, _LANE_BYTES // solver.settings.memory),
-    )
-    # Powers of two, so that batches of nearby sizes share a compilation.
-    return _Shape(spread, min(chunk_limit(solver, len(members.items)), 1 << max(0, count - 1).bit_length()), lanes)
-
-
-def _cpu_lanes(solver: Solver) -> int:
-    """Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap."""
-    return 32 if solver.settings.cost.gradient > 1e5 else 8
-
-
-def _take_chunk(members: Any, first: Array, chunk: int) -> Any:
-    return jax.tree.map(lambda a: jnp.take(a, first + jnp.arange(chunk), 0, mode="clip"), members)
-
-
-def nhtp_solve_batch(solver: Solver, shape: _Shape, members: Members, shared: Shared) -> Result:
+def nhtp_solve_batch(solver: Solver, cut: Cut, members: Members, shared: Shared) -> Result:
     """The whole batch as one differentiable program."""
 
     def solve_part(members: Members, shared: Shared) -> Result:
@@ -149,16 +110,16 @@ def nhtp_solve_batch(solver: Solver, shape: _Shape, members: Members, shared: Sh
             return jax.tree.map(
                 lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), jax.eval_shape(solve_part, blank, shared)
             )
-        chunks = -(-count // shape.chunk)
+        chunks = -(-count // cut.chunk)
         chunk = -(-count // chunks)
-        fast = shared._replace(transposes=transposes(solver, _take_chunk(members, jnp.int32(0), 1), shared))
+        fast = shared._replace(transposes=transposes(solver, take_chunk(members, jnp.int32(0), 1), shared))
 
         def solve_chunk(first: Array) -> Result:
-            part = _take_chunk(members, first, chunk)
-            lanes = Lanes(solver, shape.lanes, part, fast)
+            part = take_chunk(members, first, chunk)
+            lanes = Lanes(solver, cut.lanes, part, fast)
             solutions = lanes.finish(lanes.advance(lanes.begin(count - first), to_the_end=True))
             result = lambda pair: solver.result(inputs_of(pair[0], shared), pair[1])
-            group = max(1, min(chunk, _LANE_BYTES // solver.settings.memory))
+            group = max(1, min(chunk, LANE_BYTES // solver.settings.memory))
             return (
                 jax.vmap(result)((part, solutions))
                 if group == chunk
@@ -170,70 +131,4 @@ def nhtp_solve_batch(solver: Solver, shape: _Shape, members: Members, shared: Sh
         results = lax.map(solve_chunk, chunk * jnp.arange(chunks, dtype=jnp.int32))
         return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
 
-    return shape.on_devices(solve_part, members, shared)
-
-
-def _from_host(solver: Solver, shape: _Shape, members: Members, shared: Shared, progress: bool) -> Result:
-    """Runs the batch in short slices, between which the bar moves and Ctrl-C is heard."""
-    total = len(jax.tree.leaves(members)[0])
-    parts = shape.spread.parts if shape.spread else 1
-    count = total // parts
-    begin, advance, finish, join = (
-        solver.compiled(stage, shape, automatic=False) for stage in (_begin, _advance, _finish, _join)
-    )
-    results = []
-    with _progress_bar(total, progress) as report:
-        for first in range(0, count, shape.chunk):
-            chunk, pool = begin(members, shared, np.int32(first))
-            if not first:
-                shared = shared._replace(transposes=solver.compiled(transposes)(chunk, shared))
-            waiting = 1
-            while waiting:
-                pool, remaining = advance(chunk, pool, shared)
-                waiting = int(remaining)
-                report(parts * min(count, first + shape.chunk) - waiting)
-            results.append(finish(chunk, pool, shared))
-    return join(results, members)
-
-
-def _begin(solver: Solver, shape: _Shape, members: Members, shared: Shared, first: Array) -> tuple[Members, Pool]:
-    def begin(members: Members, rest: tuple[Shared, Array]) -> tuple[Members, Pool]:
-        chunk = _take_chunk(members, rest[1], shape.chunk)
-        return chunk, Lanes(solver, shape.lanes, chunk, rest[0]).begin(len(jax.tree.leaves(members)[0]) - rest[1])
-
-    return shape.on_devices(begin, members, (shared._replace(transposes={}), first))
-
-
-def _advance(solver: Solver, shape: _Shape, chunk: Members, pool: Pool, shared: Shared) -> tuple[Pool, Array]:
-    advance = lambda own, shared: Lanes(solver, shape.lanes, own[0], shared).advance(own[1], to_the_end=False)
-    pool = shape.on_devices(advance, (chunk, pool), shared)
-    return pool, pool.waiting.sum()
-
-
-def _finish(solver: Solver, shape: _Shape, chunk: Members, pool: Pool, shared: Shared) -> Result:
-    def finish(own: tuple[Members, Pool], shared: Shared) -> Result:
-        solutions = Lanes(solver, shape.lanes, own[0], shared).finish(own[1])
-        return jax.vmap(lambda member, solution: solver.result(inputs_of(member, shared), solution))(own[0], solutions)
-
-    return shape.on_devices(finish, (chunk, pool), shared)
-
-
-def _join(solver: Solver, shape: _Shape, results: list[Result], members: Members) -> Result:
-    def join(own: tuple[list[Result], Members], _: None) -> Result:
-        count = len(jax.tree.leaves(own[1])[0])
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *own[0])
-
-    return shape.on_devices(join, (results, members), None)
-
-
-@contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
-    if not shown:
-        yield lambda done: None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm. Install nhtp-jax[progress].") from error
-    with tqdm(total=total, unit="problem") as bar:
-        yield lambda done: bar.update(done - bar.n)
+    return cut.on_devices(solve_part, members, shared)

@@ -56,6 +56,14 @@ class Solver:
             self._compiled[key] = jax.jit(program, compiler_options=_QUICK_COMPILE if quick else None)
         return self._compiled[key]
 
+    def ahead_of_time(self, jitted: Any, *arrays: Any) -> Callable[..., Any]:
+        """A function from `compiled`, for just these types. It never traces, so any thread may call it."""
+        leaves, tree = jax.tree.flatten(arrays)
+        key = (jitted, tree, *((jax.typeof(leaf), leaf.sharding) for leaf in leaves))
+        if key not in self._compiled:
+            self._compiled[key] = jitted.lower(*arrays).compile()
+        return self._compiled[key]
+
     def whole(self, function: Callable[..., Any], inputs: Inputs) -> Callable[..., Any]:
         """`compiled`, with the options that only an outermost program may set."""
         return self.compiled(function, quick=self._compiles_quickly and not in_trace(inputs))

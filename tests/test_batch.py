@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, planted, squares
+from helpers import close, compilations, planted, squares
 
 import nhtp_jax as nhtp
-from nhtp_jax import Status, _lanes
+from nhtp_jax import Status
+from nhtp_jax._batching import cut, lanes
 
 QUICK = nhtp.Options(effort=0)
 A = planted()[0]
@@ -61,8 +62,21 @@ def test_sizes(count, capsys):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "traced"])
 def test_several_chunks(monkeypatch, transform):
-    monkeypatch.setattr(_lanes, "_MAX_CHUNK", 8)
+    monkeypatch.setattr(lanes, "_MAX_CHUNK", 8)
     close(transform(lambda B: batched(B, options=QUICK))(B[:19]).x, X[:19])
+
+
+def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
+    monkeypatch.setattr(cut, "_cores", lambda: 5)
+    monkeypatch.setattr(lanes, "_MAX_CHUNK", 256)
+    factors = np.linspace(1, 2, 357)[:, None]
+    run = lambda: batched((factors * np.tile(B, (17, 1))).astype(dtype), A.astype(dtype), options=QUICK)
+    result = run()
+    assert result.x.dtype == dtype
+    close(result.x, factors * np.tile(X, (17, 1)), dtype)
+    with compilations() as seen:
+        np.testing.assert_array_equal(run().x, result.x)
+    assert not seen
 
 
 def test_many_starts():

@@ -1,7 +1,7 @@
 """The peers on the same problems, each in a process of its own."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import nhtp_jax as nhtp
 from nhtp_jax import problems
 
 from .. import data
-from ..harness import Config, Table, installed, isolated, progress, timed
+from ..harness import Config, Row, Table, installed, isolated, progress, skipped, target, timed
 
 _PROBLEMS = {
     "Gaussian": problems.gaussian,
@@ -19,6 +19,14 @@ _PROBLEMS = {
     "correlated": problems.correlated_logistic,
     "independent": problems.independent_logistic,
 }
+_LOGISTIC = ("correlated", "independent")
+_CASES = [
+    ("Gaussian", (64, 256, 10)),
+    ("partial DCT", (2500, 10000, 100)),
+    ("partial DCT", (2500, 10000, 500)),
+    ("correlated", (2000, 10000, 100)),
+    ("independent", (2000, 10000, 100)),
+]
 _MODULES = {
     "nhtp_jax": "nhtp_jax",
     "scikit-learn OMP": "sklearn",
@@ -42,7 +50,9 @@ def _solver(name: str, p: problems.Problem, is_logistic: bool) -> Callable[[], A
         import abess
 
         model = abess.LogisticRegression if is_logistic else abess.LinearRegression
-        return lambda: model(support_size=[p.s], fit_intercept=False, thread=0).fit(A, b).coef_
+        # It stops at an absolute gain in the loss, and misses much of a signal whose measurements are small.
+        units = 1 if is_logistic else 1e6
+        return lambda: model(support_size=[p.s], fit_intercept=False, thread=0).fit(A, units * b).coef_ / units
     if name == "skscope":
         from skscope import ScopeSolver
 
@@ -55,50 +65,55 @@ def _solver(name: str, p: problems.Problem, is_logistic: bool) -> Callable[[], A
     return lambda: omp(pylops.MatrixMult(A), b, niter_outer=p.s, sigma=1e-12)[0]
 
 
-def measure(config: Config, name: str, problem: str, shape: tuple[int, ...], seed: int) -> tuple[float, float, float]:
-    """The error or the logistic loss, the warm time and the first time."""
-    p, is_logistic = (
-        _PROBLEMS[problem](jax.random.key(seed), *shape),
-        problem in ("correlated", "independent"),
-    )
+class Measured(NamedTuple):
+    error: float  # the distance from the true signal, or the logistic loss
+    seconds: float
+    first_seconds: float
+    objective: float
+
+
+def measure(config: Config, name: str, problem: str, shape: tuple[int, ...], seed: int) -> Measured:
+    p, is_logistic = _PROBLEMS[problem](jax.random.key(seed), *shape), problem in _LOGISTIC
     call = _solver(name, p, is_logistic)
     x, first = timed(call)
     seconds = first if first > _SLOW else np.median([timed(call)[1] for _ in range(1 if first > 3 else 3)])
-    x = np.asarray(x)
-    return (
-        data.logistic_loss(np.asarray(p.A) @ x, p.b)
-        if is_logistic
-        else float(np.linalg.norm(x - np.asarray(p.x_true))),
-        float(seconds),
-        first,
+    x, (A, b) = np.asarray(x, float), map(np.asarray, p.args)
+    if is_logistic:
+        loss = data.logistic_loss(A @ x, b)
+        return Measured(loss, float(seconds), first, loss + float(1e-6 / len(b) * x @ x))
+    distance = float(np.linalg.norm(x - np.asarray(p.x_true)))
+    return Measured(distance, float(seconds), first, float(np.sum((A @ x - b) ** 2) / 2))
+
+
+def _verdict(case: str, found: dict[str, Measured], is_logistic: bool) -> Row:
+    ours = found.pop("nhtp_jax")
+    if not found:
+        return skipped(case, "no peer is installed")
+    quality = "objective" if is_logistic else "error"
+    least, fastest = min(getattr(peer, quality) for peer in found.values()), min(p.seconds for p in found.values())
+    measured = (
+        f"{fastest / ours.seconds:.1f} times faster than the fastest; "
+        f"{quality} {getattr(ours, quality):.2g} against the lowest, {least:.2g}"
     )
+    met = ours.seconds < fastest and getattr(ours, quality) <= least
+    return target(case, "faster than every peer, and no worse", measured, met)
 
 
 def run(config: Config) -> Iterator[Table]:
-    cases = [
-        ("Gaussian", (64, 256, 10)),
-        ("partial DCT", (2500, 10000, 100)),
-        ("partial DCT", (2500, 10000, 500)),
-    ]
-    cases += [("correlated", (2000, 10000, 100)), ("independent", (2000, 10000, 100))]
-    rows = []
-    for (problem, shape), name in progress(
-        [(case, name) for case in cases[: config.by_mode(1, 1, 5)] for name in _MODULES], "peers"
-    ):
-        if "OMP" in name and problem in ("correlated", "independent"):
-            continue
-        row = {"problem": "{}, {} x {}, s = {}".format(problem, *shape), "solver": name}
-        if installed(_MODULES[name]):
-            rows.append(
-                row
-                | dict(
-                    zip(
-                        ("error or loss", "warm s", "first s"),
-                        isolated(config, measure, name, problem, shape, 0),
-                    )
-                )
-            )
-        else:
-            rows.append(row | {"error or loss": "skipped: not installed"})
+    rows, verdicts = [], []
+    for problem, shape in progress(_CASES[: config.by_mode(1, 2, len(_CASES))], "peers"):
+        case, found = "{}, {} x {}, s = {}".format(problem, *shape), {}
+        for name, module in _MODULES.items():
+            if "OMP" in name and problem in _LOGISTIC:
+                continue
+            cells: Row = {"error or loss": "skipped: not installed"}
+            if installed(module):
+                found[name] = m = isolated(config, measure, name, problem, shape, 0)
+                cells = {"error or loss": f"{m.error:.2g}", "objective": f"{m.objective:.2g}"}
+                cells |= {"warm s": f"{m.seconds:.3g}", "first s": f"{m.first_seconds:.3g}"}
+            rows.append({"problem": case, "solver": name, **cells})
+        if shape[1] == 10000:
+            verdicts.append(_verdict(case, found, problem in _LOGISTIC))
     note = f"Seed 0. The error is the distance from the true signal. A call of over {_SLOW} s is timed once."
     yield Table("peers", "Peers", rows, note)
+    yield Table("peer_targets", "Against every peer, warm", verdicts)
