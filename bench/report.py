@@ -59,7 +59,8 @@ def write_docs(folder: Path, docs: Path) -> None:
         f"<!-- table {match[1]} -->\n{blocks[match[1]]}\n<!-- end -->" if match[1] in blocks else match[0]
     )
     for page in docs.glob("*.md"):
-        page.write_text(re.sub(r"<!-- table (\w+) -->.*?<!-- end -->", refill, page.read_text(), flags=re.DOTALL))
+        text = re.sub(r"<!-- table (\w+) -->.*?<!-- end -->", refill, page.read_text("utf-8"), flags=re.DOTALL)
+        page.write_text(text, "utf-8")
     (docs / "figures").mkdir(exist_ok=True)
     for name, kinds in (("success", ("gaussian", "dct")), ("logistic", ("independent", "correlated"))):
         if sweeps := [tables[key] for axis in "sm" for kind in kinds if (key := f"sweep_{kind}_{axis}") in tables]:

@@ -29,11 +29,12 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+@pytest.mark.parametrize("axes", ["Auto", pytest.param("Explicit", marks=pytest.mark.slow)])
 def test_forced_host_devices(axes):
     run_together([axes])
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

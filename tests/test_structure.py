@@ -102,7 +102,9 @@ FEATURES = ["pytree", "free", "groups", "bounds", "complex", "sparse"]
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != ("bounds", "complex")]
 
 
-@pytest.mark.parametrize("features", PAIRS, ids="+".join)
+@pytest.mark.parametrize(
+    "features", [pytest.param(pair, marks=[pytest.mark.slow] * (i % 2)) for i, pair in enumerate(PAIRS)], ids="+".join
+)
 def test_pairs_of_features_reach_the_brute_force_optimum(features):
     n = 10
     labels = np.array([0, 0, 0, 1, 2, 2, 3, 4, 4, 5]) if "groups" in features else None

@@ -140,7 +140,7 @@ def _fixed(config: Config) -> Row:
 def run(config: Config) -> Iterator[Table]:
     rows, real = [_support(config)], []
     if installed("abess"):
-        for classifies in (False, True)[: config.by_mode(1, 1, 2)]:
+        for classifies in (False, True)[: config.by_mode(1, 0, 2)]:
             ours, theirs = (isolated(config, _large_fit, method, classifies) for method in ("ours", "abess"))
             measured = "loss {:.4f} in {:.2f} s; abess {:.4f} in {:.2f} s".format(*ours, *theirs)
             met = ours[0] <= theirs[0] * (1 + 1e-9) and 3 * ours[1] <= theirs[1]

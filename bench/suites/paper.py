@@ -104,6 +104,8 @@ def _large(config: Config, is_logistic: bool) -> Iterator[Table]:
         found = _large_case(config, case, _ours(is_logistic), config.by_mode(1, 1, 3 if case[1] <= 10000 else 1))
         rows.append(label(*case) | {"published": _cell(*published.NHTP[case])} | found)
     yield Table(f"paper_{name}", title, rows)
+    if is_logistic and config.mode == "quick":  # NTGP alone would take most of a minute
+        return
     rows = []
     for case in progress(cases(published.BASELINES), "baselines"):
         for method, found in _large_case(config, case, _baselines(is_logistic), 1).items():
@@ -134,7 +136,7 @@ def _real(config: Config) -> Table:
     if config.data is None:
         note += f" Skipped colon, leukemia, duke and arcene: each {data.NO_DATA}."
     else:
-        names = ("colon", "leukemia", "duke", "arcene")[: config.by_mode(1, 4, 4)]
+        names = ("colon", "leukemia", "duke", "arcene")[: config.by_mode(1, 2, 4)]
         rows = in_parallel(
             config, _supplied, [(name, s) for name in names for s in config.by_mode([10], [10], [10, 30])]
         )

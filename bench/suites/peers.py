@@ -101,7 +101,7 @@ def _verdict(case: str, found: dict[str, Measured], is_logistic: bool) -> Row:
 
 def run(config: Config) -> Iterator[Table]:
     rows, verdicts = [], []
-    for problem, shape in progress(_CASES[: config.by_mode(1, 2, len(_CASES))], "peers"):
+    for problem, shape in progress(_CASES[: config.by_mode(1, 1, len(_CASES))], "peers"):
         case, found = "{}, {} x {}, s = {}".format(problem, *shape), {}
         for name, module in _MODULES.items():
             if "OMP" in name and problem in _LOGISTIC:
@@ -116,4 +116,5 @@ def run(config: Config) -> Iterator[Table]:
             verdicts.append(_verdict(case, found, problem in _LOGISTIC))
     note = f"Seed 0. The error is the distance from the true signal. A call of over {_SLOW} s is timed once."
     yield Table("peers", "Peers", rows, note)
-    yield Table("peer_targets", "Against every peer, warm", verdicts)
+    if verdicts:
+        yield Table("peer_targets", "Against every peer, warm", verdicts)

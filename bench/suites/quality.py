@@ -30,7 +30,7 @@ from .peers import measure
 def _recovery(config: Config, s: int, options: Options) -> tuple[float, float]:
     """The share recovered, and the mean time."""
     runs = []
-    for seed in progress(range(config.by_mode(3, 20 if options.effort > 1 else 100, 500)), f"s = {s}"):
+    for seed in progress(range(config.by_mode(3, 100, 500)), f"s = {s}"):
         p = problems.gaussian(jax.random.key(seed), 64, 256, s)
         result, seconds = timed(lambda p=p: nhtp.solve(p.f, p.x0, s, args=p.args, options=options))
         runs.append((relative_error(result.x, p.x_true) < 0.01, seconds))
@@ -43,7 +43,7 @@ def _recoveries(config: Config) -> Iterator[Row]:
         ("effort 10", Options(effort=10), {22: 0.99, 26: 0.92, 30: 0.73}),
     ]
     cases += [("effort 0", Options(effort=0), {22: 0.0}), ("paper mode", Options.paper(), {22: 0.85})]
-    for name, options, goals in cases[:: config.by_mode(3, 1, 1)]:
+    for name, options, goals in cases[:: config.by_mode(3, 3, 1)]:
         for s, goal in list(goals.items())[: config.by_mode(1, 3, 3)]:
             rate, seconds = _recovery(config, s, options)
             row = target(
@@ -141,7 +141,7 @@ def _large(config: Config) -> Iterator[Row]:
 
 
 def _references(config: Config) -> Iterator[Row]:
-    for row in progress(data.references(config)[:: config.by_mode(48, 10, 1)], "references"):
+    for row in progress(data.references(config)[:: config.by_mode(48, 15, 1)], "references"):
         A, y = data.reference_problem(config, row["data"])
         f = data.logistic if row["loss"] == "logistic" else lambda x, A, y: 2 * data.squares(x, A, y)
         solve = lambda effort, f=f, A=A, y=y, s=row["s"]: nhtp.solve(

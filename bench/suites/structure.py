@@ -190,7 +190,7 @@ def _paths(config: Config) -> Iterator[Row]:
     A, _, (b,) = data.signals(0, 1, m, n, s)
     x0, args, sizes = jnp.zeros(n), (A, data.with_noise(b, 0.3, 0)), list(range(1, 2 * s + 1))
     result, seconds = warm(lambda: nhtp.path(data.squares, x0, sizes, args=args), 1)
-    sampled, runs = sizes[:: config.by_mode(4, 10, 1)], []
+    sampled, runs = sizes[:: config.by_mode(4, 24, 1)], []
     for size in progress(sampled, "solves"):
         nhtp.solve(data.squares, x0, size, args=args).fun.block_until_ready()
         runs.append(timed(lambda size=size: nhtp.solve(data.squares, x0, size, args=args).fun))
