@@ -40,5 +40,23 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.cond(_for_any_member(condition), lambda old: pick(condition, change(old), old), lambda old: old, value)
 
 
+def on_lone_cpu(special: Callable[..., T], general: Callable[..., T], *arrays: Array) -> T:
+    """`special(*arrays)` for one problem on a CPU, and the equivalent `general` under `vmap` or on an accelerator.
+
+    Neither may close over a traced value.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def alone(*arrays: Array) -> T:
+        return lax.platform_dependent(*arrays, cpu=special, default=general)
+
+    @alone.def_vmap
+    def across_members(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
+        results = jax.vmap(general, tuple(0 if flag else None for flag in batched), axis_size=size)(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return alone(*arrays)
+
+
 def pick(condition: Any, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)

@@ -11,10 +11,11 @@ import pytest
 from helpers import planted
 from sklearn.datasets import dump_svmlight_file
 
-ROOT = Path(__file__).parent.parent
 from bench import baselines, data, report
 from bench.harness import Config
 from bench.suites import paper, peers
+
+ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.parametrize(

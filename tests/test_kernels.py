@@ -8,8 +8,8 @@ from helpers import close, logistic, planted, squares
 
 import nhtp_jax as nhtp
 from nhtp_jax._method.linear import conjugate_gradients, factor
+from nhtp_jax._problem.gather import replace_columns
 from nhtp_jax._problem.matrices import Dense
-from nhtp_jax._problem.product import _replace_columns
 
 SHAPE = (301, 7001)  # too large for a cache, and divided by no step
 
@@ -30,11 +30,12 @@ def test_only_stale_columns_are_replaced(layout):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((30, 200) if layout == "columns" else SHAPE)
     stored = jnp.asarray(A.T if layout == "rows" else A)
-    replace = jax.jit(lambda stored, *rest: _replace_columns(Dense(stored, layout == "rows", None, False), *rest))
-    for share in (0, 0.05, 0.5, 1):
-        indices, stale = rng.permutation(A.shape[1])[:37].astype(np.int32), rng.random(37) < share
-        old = rng.standard_normal((37, len(A)))
-        np.testing.assert_array_equal(replace(stored, old, indices, stale), np.where(stale[:, None], A.T[indices], old))
+    replace = jax.jit(lambda stored, *rest: replace_columns(Dense(stored, layout == "rows", None, False), *rest))
+    indices, old = rng.integers(A.shape[1], size=(4, 137), dtype=np.int32), rng.standard_normal((4, 137, len(A)))
+    stale = rng.random((4, 137)) < np.array([[0], [0.05], [0.5], [1]])
+    expected = np.where(stale[..., None], A.T[indices], old)
+    np.testing.assert_array_equal([replace(stored, *member) for member in zip(old, indices, stale)], expected)
+    np.testing.assert_array_equal(jax.vmap(replace, (None, 0, 0, 0))(stored, old, indices, stale), expected)
 
 
 @pytest.mark.parametrize("size", [5, 40, 130])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import on_lone_cpu
 from .sparse_matrix import multiply_entries
 
 _SMALL = 2**17  # entries of a temporary that stays in the cache
@@ -66,7 +67,7 @@ class Dense(NamedTuple):
     def pull_and_norms(self, cotangent: Array, weights: Array) -> tuple[Array, Array]:
         """`pull` and `weighted_norms`, in one pass where that pays."""
         if self.is_strided and weights.ndim == 1 and self.array.dtype == cotangent.dtype == weights.dtype:
-            return _in_one_pass(self.array, cotangent, weights)
+            return on_lone_cpu(_in_one_pass, _in_two_passes, self.array, cotangent, weights)
         return self.pull(cotangent), self.weighted_norms(weights)
 
     def _squared(self, part: Array, dtype: Any) -> Array:
@@ -118,22 +119,11 @@ def _in_two_passes(array: Array, cotangent: Array, weights: Array) -> tuple[Arra
     return matrix.pull(cotangent), matrix.weighted_norms(weights)
 
 
-@jax.custom_batching.custom_vmap
 def _in_one_pass(array: Array, cotangent: Array, weights: Array) -> tuple[Array, Array]:
-    def on_cpu(array: Array, cotangent: Array, weights: Array) -> tuple[Array, Array]:
-        # A CPU kernel has one output, so the two sums travel as one complex number.
-        term = lambda row, slope, weight: lax.complex(slope * row, weight * (row * row))
-        both = _sum_over_rows(term, array, [cotangent, weights], jnp.promote_types(array.dtype, jnp.complex64))
-        return both.real, both.imag
-
-    return lax.platform_dependent(array, cotangent, weights, cpu=on_cpu, default=_in_two_passes)
-
-
-@_in_one_pass.def_vmap
-def _as_matrix_products(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, tuple[bool, bool]]:
-    own = (batched[0] or batched[1], batched[0] or batched[2])
-    axes = lambda flags: tuple(0 if flag else None for flag in flags)
-    return jax.vmap(_in_two_passes, axes(batched), axes(own))(*arrays), own
+    # A CPU kernel has one output, so the two sums travel as one complex number.
+    term = lambda row, slope, weight: lax.complex(slope * row, weight * (row * row))
+    both = _sum_over_rows(term, array, [cotangent, weights], jnp.promote_types(array.dtype, jnp.complex64))
+    return both.real, both.imag
 
 
 class Sparse(NamedTuple):

@@ -1,23 +1,19 @@
 """A product of data with `x`, and its restriction to the columns of a working set."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._control import when
-from .folds import fold
+from .gather import replace_columns
 from .jaxpr.program import Op, Type, Values
 from .matrices import Dense, Sparse, is_strided
 from .placement import Placement
-from .units import FREE, Units, scatter, take
-
-_PANEL_COLUMNS, _KERNEL_COLUMNS = 16, 128
+from .units import FREE, Units, scatter
 
 
 class Block(NamedTuple):
@@ -117,7 +113,7 @@ class Product:
         if previous is None:
             return Block(indices, matrix.columns(indices), targets)
         stale = (indices != previous.indices) & (indices < self.count)
-        columns = _replace_columns(matrix, previous.columns, indices, stale)
+        columns = replace_columns(matrix, previous.columns, indices, stale)
         return Block(jnp.where(stale, indices, previous.indices), columns, targets)
 
     def empty_block(self, matrix: Dense | Sparse, places: int) -> Block:
@@ -130,42 +126,6 @@ class Product:
             values = scatter(values, block.targets, self.tasks * len(block.indices))
             values = values.reshape(self.tasks, -1) if self.tasks > 1 else values
         return jnp.matmul(values, block.columns, preferred_element_type=self.result.dtype)
-
-
-def _replace_columns(matrix: Dense | Sparse, columns: Array, indices: Array, stale: Array) -> Array:
-    """Gathers only the columns that changed."""
-    if isinstance(matrix, Sparse):
-        return when(stale.any(), lambda _: matrix.columns(indices), columns)
-    width, (count,) = len(indices), fold([stale])
-    queue = lax.sort(jnp.where(stale, lax.iota(jnp.int32, width), width), is_stable=False)
-
-    def in_steps(step: int, replace: Callable[[Array, Array, Array], Array], columns: Array) -> Array:
-        def advance(i: Array, columns: Array) -> Array:
-            rows = take(queue, i * step + lax.iota(jnp.int32, step), width)
-            return replace(rows, jnp.minimum(count - i * step, step), columns)
-
-        return lax.fori_loop(0, (count + step - 1) // step, advance, columns)
-
-    def one_by_one(source: Dense, sources: Array, rows: Array, count: Array, columns: Array) -> Array:
-        at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-        copy = lambda k, columns: lax.dynamic_update_slice_in_dim(
-            columns, source.column(at(sources, k)), at(rows, k), 0, allow_negative_indices=False
-        )
-        return lax.fori_loop(0, count, copy, columns)
-
-    def through_panel(rows: Array, count: Array, columns: Array) -> Array:
-        return one_by_one(matrix.panel(take(indices, rows)), lax.iota(jnp.int32, len(rows)), rows, count, columns)
-
-    def at_once(rows: Array, _: Array, columns: Array) -> Array:
-        return columns.at[rows].set(matrix.columns(take(indices, rows)), mode="drop")
-
-    # A CPU is fastest with one strided copy for each column. An accelerator wants few, large kernels.
-    on_cpu = (
-        partial(in_steps, min(width, _PANEL_COLUMNS), through_panel)
-        if matrix.is_strided
-        else partial(one_by_one, matrix, take(indices, queue), queue, count)
-    )
-    return lax.platform_dependent(columns, cpu=on_cpu, default=partial(in_steps, min(width, _KERNEL_COLUMNS), at_once))
 
 
 def as_product(op: Op, side: int, placement: Placement, types: tuple[Type, ...], units: Units) -> Product | str:
