@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._control import solver_arithmetic, when
+from ._method.lapack import cholesky, guarded
 from ._method.linear import Factor, conjugate_gradients
 from ._method.settings import Settings
 from ._method.state import Solution
@@ -115,10 +116,10 @@ def _pseudo_inverse(hessian: Array, active: Array) -> Array:
     size = jnp.abs(jnp.diagonal(hessian))
     scale = lax.rsqrt(jnp.where(size > 0, size, 1))
     scaled, identity = scale[:, None] * hessian * scale[None, :], jnp.eye(len(size), dtype=size.dtype)
-    lower = lax.linalg.cholesky(scaled + identity * ~active[None, :])
+    lower = cholesky(scaled + identity * ~active[None, :])
     definite = jnp.all(diagonal_of(lower) > jnp.finfo(size.dtype).eps ** 0.25)
     inverse = Factor(lower, jnp.where(active, scale, 0)).inverse()
-    return when(~definite, lambda _: _spectral_inverse(scaled, scale), inverse)
+    return when(~definite, lambda _: guarded(_spectral_inverse, 20 * len(scale) ** 3, scaled, scale), inverse)
 
 
 def _spectral_inverse(scaled: Array, scale: Array) -> Array:

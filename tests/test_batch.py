@@ -1,6 +1,7 @@
 """`solve_batch` and `vmap`."""
 
 import _thread
+import re
 import threading
 
 import jax
@@ -10,7 +11,7 @@ import pytest
 from helpers import close, compilations, planted, squares
 
 import nhtp_jax as nhtp
-from nhtp_jax import Status
+from nhtp_jax import Status, _batch
 from nhtp_jax._batching import cut, lanes
 
 QUICK = nhtp.Options(effort=0)
@@ -77,6 +78,25 @@ def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
     with compilations() as seen:
         np.testing.assert_array_equal(run().x, result.x)
     assert not seen
+
+
+def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
+    monkeypatch.setattr(cut, "_cores", lambda: 2)
+    seen = []
+    monkeypatch.setattr(_batch, "solve_from_host", lambda _, found, *rest: seen.append(found.threads))
+    for product in (jnp.matmul, jnp.linalg.solve):
+        nhtp.solve_batch(lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, np.ones((200, 3, 3)))
+    assert seen == [2, 1]
+
+
+@pytest.mark.parametrize("options", [nhtp.Options(), nhtp.Options.paper()], ids=["default", "paper"])
+def test_large_factorisations_take_turns(options):
+    """Several batched LAPACK calls at once can hang jaxlib."""
+    A, b, _ = planted(m=120, n=200)
+    loss = lambda B: nhtp.solve_batch(member, np.zeros(200), 50, B, args=(A,), options=options).x.sum()
+    text = jax.jit(jax.vmap(jax.grad(loss))).trace(np.tile(b, (2, 16, 1))).lower(lowering_platforms=("cpu",)).as_text()
+    shapes = re.findall(r"custom_call @lapack_\w*(?:potrf|getrf|syevd|geqrf).* : \(tensor<([\dx]+)xf64>", text)
+    assert set(shapes) == {"50x50"}
 
 
 def test_many_starts():

@@ -43,7 +43,9 @@ def test_inverse_on_the_active_rows(size):
     rng = np.random.default_rng(size)
     B, active, expected = rng.standard_normal((3 * size, size)), np.arange(size) % 4 > 0, np.zeros((size, size))
     expected[np.ix_(active, active)] = np.linalg.inv(B[:, active].T @ B[:, active])
-    close(jax.jit(lambda H: factor(H, active, np.ones(size)).inverse())(B.T @ B), expected)
+    invert, factors = lambda H: factor(H, active, np.ones(size)).inverse(), np.arange(1.0, 7).reshape(2, 3, 1, 1)
+    close(jax.jit(invert)(B.T @ B), expected)
+    close(jax.jit(jax.vmap(jax.vmap(invert)))(factors * (B.T @ B)), expected / factors)
 
 
 def test_conjugate_gradients_know_what_they_gained():

@@ -40,12 +40,13 @@ def cut_for(solver: Solver, members: Members, shared: Shared, from_host: bool) -
     placed = [a for a in jax.tree.leaves((members, shared)) if isinstance(a, jax.Array) and not is_traced(a)]
     on_cpu = (next(iter(placed[0].devices())).platform if placed else jax.default_backend()) == "cpu"
     small = solver.settings.cost.gradient <= _SMALL_GRADIENT
-    # Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap.
-    lanes = (8 if small else 32) if on_cpu else _ACCELERATOR_LANES
     most, threads = chunk_limit(solver, len(members.items)), 1
-    if from_host and on_cpu and small and jax.device_count() == 1:
-        threads = max(1, min(_cores(), _MOST_THREADS, min(count, most) // _LEAST_PER_THREAD))
+    # A library call in f may block one of XLA's threads, and several at once could block them all.
+    if from_host and on_cpu and jax.device_count() == 1 and solver.structure.is_arithmetic:
+        threads = max(1, min(_cores(), _MOST_THREADS if small else 2, min(count, most) // _LEAST_PER_THREAD))
         threads = 1 << (threads.bit_length() - 1)
+    # Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap.
+    lanes = (8 if small else 32 // threads) if on_cpu else _ACCELERATOR_LANES
     # Powers of two, so that batches of nearby sizes share a compilation.
     chunk = min(most, 1 << max(0, count - 1).bit_length()) // threads
     return Cut(spread, chunk, min(lanes, max(1, LANE_BYTES // (threads * solver.settings.memory))), threads)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._problem.folds import diagonal_of, fold
+from .lapack import cholesky, divide
 
 # At these sizes a triangular solve for a whole matrix is the only call that wakes OpenBLAS's threads.
 # They then spin for 0.1 s, and halve the speed of every pass in that time.
@@ -20,26 +21,24 @@ class Factor(NamedTuple):
     scale: Array
 
     def solve(self, rhs: Array) -> Array:
-        half = self._divide((self.scale * rhs)[:, None])
-        return self.scale * self._divide(half, transposed=True)[:, 0]
+        half = divide(self.lower, (self.scale * rhs)[:, None])
+        return self.scale * divide(self.lower, half, transposed=True)[:, 0]
 
     def inverse(self) -> Array:
         scales = jnp.where(jnp.eye(len(self.scale), dtype=bool), self.scale[:, None], 0)
         if len(scales) in _WAKES_THREADS:
-            half = lax.platform_dependent(scales, cpu=self._divide_by_rows, default=self._divide)
+            half = lax.platform_dependent(self.lower, scales, cpu=_divide_by_rows, default=divide)
         else:
-            half = self._divide(scales)
+            half = divide(self.lower, scales)
         return jnp.tensordot(half, half, (0, 0))
 
-    def _divide(self, columns: Array, transposed: bool = False) -> Array:
-        return lax.linalg.triangular_solve(self.lower, columns, left_side=True, lower=True, transpose_a=transposed)
 
-    def _divide_by_rows(self, columns: Array) -> Array:
-        def substitute(k: Array, solved: Array) -> Array:
-            row = lax.dynamic_index_in_dim(self.lower, k, keepdims=False, allow_negative_indices=False)
-            return lax.dynamic_update_index_in_dim(solved, (columns[k] - row @ solved) / row[k], k, 0)
+def _divide_by_rows(lower: Array, columns: Array) -> Array:
+    def substitute(k: Array, solved: Array) -> Array:
+        row = lax.dynamic_index_in_dim(lower, k, keepdims=False, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(solved, (columns[k] - row @ solved) / row[k], k, 0)
 
-        return lax.fori_loop(0, len(columns), substitute, jnp.zeros_like(columns))
+    return lax.fori_loop(0, len(columns), substitute, jnp.zeros_like(columns))
 
 
 def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
@@ -52,7 +51,7 @@ def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[1]
-        lower = lax.linalg.cholesky(jnp.where(on_diagonal, 1 + shift, scaled), symmetrize_input=False)
+        lower = cholesky(jnp.where(on_diagonal, 1 + shift, scaled))
         return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift) + epsilon**0.75, 4 * shift)
 
     start = (jnp.full_like(scaled, jnp.nan), jnp.zeros((), scaled.dtype))

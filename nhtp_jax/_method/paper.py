@@ -14,6 +14,7 @@ from .._problem.restrict import Restricted
 from .._problem.units import take
 from .._result import History, Status
 from . import select
+from .lapack import guarded
 from .linear import conjugate_gradients
 from .settings import Settings
 from .state import Solution, empty_history, record
@@ -144,7 +145,7 @@ class PaperMethod:
         product = lambda v: curve(v, jnp.zeros_like(one))
         if self.settings.direct:
             hessian = jax.vmap(product)(jnp.eye(places, dtype=z.dtype)) + jnp.diag(~local.live).astype(z.dtype)
-            return jnp.linalg.solve(hessian, rhs)
+            return guarded(jnp.linalg.solve, places**3, hessian, rhs)
         return conjugate_gradients(product, rhs, self.settings.epsilon**0.75, self.settings.cg_limit).solution
 
     def _armijo(

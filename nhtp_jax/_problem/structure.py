@@ -85,6 +85,12 @@ def _is_entrywise(op: Op) -> bool:
     return all(map(_is_entrywise, op.bodies[0].ops)) if op.name == "custom" else op.name in _ENTRYWISE
 
 
+def _is_arithmetic(op: Op) -> bool:
+    if op.bodies:
+        return all(_is_arithmetic(inner) for body in op.bodies for inner in body.ops)
+    return op.name != "fft" and op.name in _ADDITIVE | _MULTIPLICATIVE | _ENTRYWISE | {"iota", "reduce_max"}
+
+
 class Structure:
     """Everything about a problem that is known before its data is."""
 
@@ -223,6 +229,11 @@ class Structure:
         """Whether the counted entries reach f in no other way."""
         counted = True if self.units.owner is None else self.units.owner != FREE
         return self.diagonal_splits and not ((self.scattered | self.summed) & counted).any()
+
+    @cached_property
+    def is_arithmetic(self) -> bool:
+        """Whether f is free of library calls, such as factorisations, FFTs and callbacks."""
+        return all(map(_is_arithmetic, self.program.ops))
 
     @cached_property
     def epsilon(self) -> float:

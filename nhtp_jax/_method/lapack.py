@@ -1,0 +1,46 @@
+"""Dense factorisations that are safe in batches.
+
+jaxlib 0.10 spreads a batch of them over XLA's CPU threads, and blocks one of those until it is done. As many
+such calls at once as there are threads, as from a sharded batch, then wait for each other for ever.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+from jax import Array, lax
+
+_NEVER_SPREAD = 1e5  # operations in a whole batch
+
+
+def guarded(function: Callable[..., Array], operations: int, *arrays: Array) -> Array:
+    """`function(*arrays)`. Under `vmap` on a CPU, the members of a large batch take turns."""
+
+    @jax.custom_batching.custom_vmap
+    def alone(*arrays: Array) -> Array:
+        return function(*arrays)
+
+    @alone.def_vmap
+    def across_members(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        together = jax.vmap(function, tuple(0 if flag else None for flag in batched))
+        if size * operations <= _NEVER_SPREAD:
+            return guarded(together, size * operations, *arrays), True
+
+        def in_turns(*arrays: Array) -> Array:
+            one = lambda own: guarded(function, operations, *(own.get(i, array) for i, array in enumerate(arrays)))
+            return lax.map(one, {i: array for i, array in enumerate(arrays) if batched[i]})
+
+        return lax.platform_dependent(*arrays, cpu=in_turns, default=together), True
+
+    return alone(*arrays)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle. It holds NaN if the matrix is not definite."""
+    return guarded(partial(lax.linalg.cholesky, symmetrize_input=False), len(matrix) ** 3, matrix)
+
+
+def divide(lower: Array, columns: Array, transposed: bool = False) -> Array:
+    """Solves with a lower triangular matrix, or with its transpose."""
+    solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed)
+    return guarded(solve, len(lower) * columns.size, lower, columns)
