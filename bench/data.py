@@ -6,10 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from sklearn.datasets import load_svmlight_files
-from sklearn.preprocessing import MaxAbsScaler
 
 from .harness import Config
 
@@ -59,6 +56,11 @@ def load(config: Config, name: str, with_test: bool = False) -> tuple[np.ndarray
 
 def load_libsvm(files: list[str]) -> tuple[Any, np.ndarray, int]:
     """As `load`, from a training file and perhaps a test file. Columns are scaled to [-1, 1], as in the paper."""
+    # Imported here, so that they add nothing to measured memory and take nothing off a first call.
+    import scipy.sparse
+    from sklearn.datasets import load_svmlight_files
+    from sklearn.preprocessing import MaxAbsScaler
+
     parts = load_svmlight_files(files)
     X = MaxAbsScaler().fit(parts[0]).transform(scipy.sparse.vstack(parts[::2], format="csr"))
     labels = np.concatenate(parts[1::2])

@@ -54,6 +54,11 @@ def _first_call(config: Config, n: int, s: int) -> tuple[float, float, int]:
     return first, warm(lambda: _closure(p, x0))[1], memory
 
 
+def _first_calls(config: Config) -> Row:
+    first = np.median([isolated(config, _first_call, 10000, 100)[0] for _ in range(config.by_mode(1, 1, 5))])
+    return target("First call, n = 10000, s = 100", "2.5 s", f"{first:.2f} s", first < 2.5)
+
+
 def _growth(config: Config, n: int) -> tuple[float, int]:
     _, seconds, memory = _first_call(config, n, 100)
     m, n = config.size(n // 4, n)
@@ -91,8 +96,7 @@ def _targets(config: Config) -> Iterator[Row]:
         passes <= 150 and loss < 1e-5,
     )
 
-    first = np.median([isolated(config, _first_call, 10000, 100)[0] for _ in range(config.by_mode(1, 1, 5))])
-    yield target("First call, n = 10000, s = 100", "2.5 s", f"{first:.2f} s", first < 2.5)
+    yield _first_calls(config)
     if config.mode == "full":
         memory = isolated(config, _first_call, 25000, 1250)[2] / 1e9
         yield target(
