@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg  # noqa: F401  (every solver needs it, so no first call is charged for the import)
 
 import nhtp_jax as nhtp
 from nhtp_jax import problems
