@@ -46,6 +46,7 @@ def _draw(tables: list[dict[str, Any]], file: Path, logarithmic: bool) -> None:
                 label=method,
             )
         ax.set(title=table["title"], xlabel=axis, yscale="log" if logarithmic else "linear")
+        ax.set_xticks([row[axis] for row in table["rows"]])
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(file, dpi=90)
 
