@@ -13,10 +13,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._control import solver_arithmetic, when
-from ._method.lapack import cholesky, guarded
 from ._method.linear import Factor, conjugate_gradients
 from ._method.settings import Settings
 from ._method.state import Solution
+from ._method.triangular import cholesky, guarded
 from ._problem.folds import diagonal_of
 from ._problem.jaxpr.program import dependents
 from ._problem.problem import Bounds, Problem

@@ -2,6 +2,7 @@
 
 import _thread
 import re
+import signal
 import threading
 
 import jax
@@ -132,7 +133,10 @@ def test_vmap_shares_the_matrix():
     assert jax.jit(run).lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 2 * 1000 * 8000 * 8
 
 
-def test_ctrl_c_is_heard():
+def test_ctrl_c_is_heard(request):
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     noise = np.random.default_rng(0).standard_normal((32, 60))
     endless = nhtp.Options(effort=1e5)
     batched(0 * noise, options=endless)

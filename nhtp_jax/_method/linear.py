@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._problem.folds import diagonal_of, fold
-from .lapack import cholesky, divide
+from .triangular import cholesky, divide
 
 # At these sizes a triangular solve for a whole matrix is the only call that wakes OpenBLAS's threads.
 # They then spin for 0.1 s, and halve the speed of every pass in that time.

@@ -14,10 +14,10 @@ from .._problem.restrict import Restricted
 from .._problem.units import take
 from .._result import History, Status
 from . import select
-from .lapack import guarded
 from .linear import conjugate_gradients
 from .settings import Settings
 from .state import Solution, empty_history, record
+from .triangular import guarded
 
 _RUNNING = -1
 _HALVINGS = 6
