@@ -20,7 +20,7 @@ def logistic(x, A, y, ridge=1e-2):
 
 def hidden(x):
     """The identity, which keeps a product off the fast path."""
-    return jnp.roll(jnp.roll(x, 1), -1)
+    return jax.lax.optimization_barrier(x)
 
 
 def planted(seed=0, m=60, n=120, s=5, dtype=np.float64):

@@ -126,19 +126,21 @@ class DefaultMethod:
         certified = settings.certifies & (fit.slack <= settings.certain) & (state.phase != START)
 
         def look(_: tuple[Any, ...]) -> tuple[Any, ...]:
-            stiffening = (
+            tested = (
                 metrics.stiffening(settings, problem, local, state.proposal, fit) if settings.tests_removals else None
             )
-            return *self._gradient_and_metric(state, local, fit), stiffening
+            return *self._gradient_and_metric(state, local, fit), tested
 
-        unseen = (jnp.zeros_like(state.memory), state.metric, state.stiffening)
-        gradient, metric, stiffening = when(wanted & ~certified, look, unseen)
+        untested = (state.stiffening, jnp.ones_like(fit.size)) if settings.tests_removals else None
+        unseen = (jnp.zeros_like(state.memory), state.metric, untested)
+        gradient, metric, tested = when(wanted & ~certified, look, unseen)
+        stiffening, softening = tested or (None, 1)
         slope = residual.projected(gradient, problem.expand(local.slots, z), problem.bounds)
         curvature = jnp.abs(metric.diagonal)
         flaws, steepest = fold([~jnp.isfinite(gradient)], [residual.scaled(slope, curvature)])
         negligible = (state.failures > 0) & residual.is_rounding(settings, steepest, fit.size, fit.sample.value)
         whole = jnp.where(flaws > 0, 1, jnp.where(negligible, 0, residual.relative(steepest, fit.size)))
-        step = metrics.displacement(settings, metric, slope if metric.blocks else gradient)
+        step = metrics.displacement(settings, metric, slope if metric.blocks else gradient) / softening
         memory = jnp.where(state.phase == MEMORY, search.LEAK * state.memory, 0) + jnp.where(
             jnp.isfinite(step), step, 0
         )

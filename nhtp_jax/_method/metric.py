@@ -41,7 +41,7 @@ def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -
     tables, free = settings.curvature.tables, problem.units.free
     scale = size = jnp.abs(diagonal)
     if settings.allows_for_free:
-        rows = jnp.nan_to_num(problem.hessian_rows(local, z, len(free)), nan=0, posinf=0, neginf=0)
+        rows = jnp.nan_to_num(settings.curvature.rows(problem, local, z, len(free)), nan=0, posinf=0, neginf=0)
         absorbed = factor(rows[:, free], size[free] > 0, size[free]).inverse() @ rows
         scale = jnp.fmax(jnp.abs(diagonal - jnp.sum(rows * absorbed, axis=0)), settings.collinear * size)
         scale = scale.at[free].set(size[free])
@@ -57,10 +57,11 @@ def measure(settings: Settings, problem: Problem, local: Restricted, z: Array) -
     return Metric(diagonal, scale, blocks, tuple(map(invert_blocks, blocks)), negative, finite), gradient
 
 
-def stiffening(settings: Settings, problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> Array:
-    """For each place, what dropping its unit really costs over what the curvature here suggests.
+def stiffening(settings: Settings, problem: Problem, local: Restricted, chosen: Array, fit: Fit) -> tuple[Array, Array]:
+    """For each place, what dropping its unit really costs over what the model suggests; and the model's softening.
 
-    A feature that separates a few rows has almost no curvature at its fit, and much to lose.
+    A feature that separates a few rows has almost no curvature at its fit, and much to lose. If instead every
+    unit costs far less, the curvature is that of a narrow crease, and only this share of it holds over a step.
     """
     (z, value, gradient, ys), table = fit.sample, problem.units.slot_table(chosen)
     loss = local.values_without(z, ys, table, settings.dense_fits) - value + take(z * gradient, table).sum(axis=1)
@@ -70,7 +71,10 @@ def stiffening(settings: Settings, problem: Problem, local: Restricted, chosen: 
         parts = jax.vmap(lambda slots: scatter(take(z, slots), slots, len(z)))(table)
         bend = jnp.sum(parts * jax.vmap(local.hessian_product(z))(parts), axis=1)
     ratio = 2 * loss / bend
-    return jnp.where(jnp.isfinite(loss), jnp.where(ratio > 1, jnp.minimum(ratio, 1e12), 1), 1e12)
+    (most,) = fold(peaks=[jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, 0)])
+    softening = jnp.where(most > 0, jnp.minimum(2 * most, 1), 1)
+    ratio /= softening
+    return jnp.where(jnp.isfinite(loss), jnp.where(ratio > 1, jnp.minimum(ratio, 1e12), 1), 1e12), softening
 
 
 def _usable(blocks: Array, scale: Array) -> Array:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control import when
-from .._problem.curvature import result_curvatures, slot_diagonal
+from .._problem.curvature import slot_diagonal
 from .._problem.folds import diagonal_of, fold
 from .._problem.problem import Bounds
 from .._problem.restrict import Restricted
+from .._problem.rows import result_curvatures
 from . import residual
 from .line_search import Sample, line_search
 from .linear import Iterate, conjugate_gradients, factor

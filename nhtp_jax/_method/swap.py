@@ -54,7 +54,7 @@ def rank_swaps(settings: Settings, problem: Problem, here: Situation) -> Moves:
     x, used = problem.expand(local.slots, z), units.in_use(here.chosen, z)
     is_used, empty = units.used(x), used == units.count
     if settings.shortlist is None:
-        model = _whole_model(problem, local, z, here.metric)
+        model = _whole_model(settings, problem, local, z, here.metric)
     else:
         step = displacement(settings, here.metric, projected(here.gradient, x, problem.bounds))
         promise = select.ranked(energy(settings, problem, here.metric, -step))
@@ -104,9 +104,9 @@ def _best_moves(settings: Settings, change: Array, candidates: Array, count: int
     return Moves(places, jnp.where(changes < jnp.inf, take(candidates, columns), count), downhill)
 
 
-def _whole_model(problem: Problem, local: Restricted, z: Array, metric: Metric) -> _Model:
+def _whole_model(settings: Settings, problem: Problem, local: Restricted, z: Array, metric: Metric) -> _Model:
     units = jnp.arange(problem.units.count, dtype=jnp.int32)
-    rows = problem.hessian_rows(local, z, len(z))
+    rows = settings.curvature.rows(problem, local, z, len(z))
     coordinates = problem.units.slots(units)[len(problem.units.free) :]
     coupling = rows if problem.units.owner is None else rows[:, coordinates]
     own = jnp.take(rows, local.slots, axis=1, mode="clip")

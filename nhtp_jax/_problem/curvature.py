@@ -16,6 +16,7 @@ from .matrices import Dense, squared
 from .noise import signs
 from .problem import Problem
 from .restrict import Restricted, SlotEvaluation
+from .rows import broadening, result_curvatures
 from .units import scatter, take
 
 _EXACT_SIZE, _EXACT_COST = 1024, 5e7  # one product for each coordinate is affordable within either
@@ -40,6 +41,8 @@ class CurvaturePlan:
         self.by_products = not self.from_columns and (cheap or size <= _EXACT_SIZE)
         # Where passes over the data dominate, the one for the column norms takes the gradient along.
         self.brings_gradient = self.from_columns and any(p.is_strided for p in self.structure.products)
+        real = not any(jnp.issubdtype(p.result.dtype, jnp.complexfloating) for p in self.structure.products)
+        self.broadens = self.from_columns and real and self.structure.sums_over_entries and not self.structure.quadratic
         scattered = int(self.structure.scattered.sum())
         self.rest_by_products = scattered <= 16 or scattered * cost.rest_of_many <= 4 * cost.gradient + 1e6
 
@@ -88,12 +91,19 @@ class CurvaturePlan:
         blocks = tuple(take(entries[:, 1 : 1 + t.shape[1]], jnp.asarray(t)) for t in self.tables)
         return Curvature(entries[:, 0], blocks, finite)
 
+    def rows(self, problem: Problem, local: Restricted, z: Array, count: int) -> Array:
+        """For the first `count` slots, the rows of the matrix whose diagonal `measure` gives."""
+        return problem.hessian_rows(local, z, count, broadening(local, z, local.products(z)) if self.broadens else None)
+
     def _from_columns(self, problem: Problem, local: Restricted, z: Array, x: Array, ys: list[Array]) -> Curvature:
         everything = jnp.arange(problem.size, dtype=jnp.int32)
         gains = SlotEvaluation(self.structure, problem.constants, everything, jnp.ones_like(x)).operands()
         diagonal, finite = self._rest(problem, x, ys), jnp.asarray(True)
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
-        weights, concave = zip(*map(self._row_weights, result_curvatures(local, z, ys)))
+        curvatures = result_curvatures(local, z, ys)
+        if self.broadens:
+            curvatures = list(map(jnp.add, curvatures, broadening(local, z, ys)))
+        weights, concave = zip(*map(self._row_weights, curvatures))
         norms, gradient = self._norms_and_gradient(problem, x, ys, weights)
         for i, product in enumerate(self.structure.products):
             share = squared(gains[i]).astype(x.dtype) * take(norms[i].ravel(), product.placement.locate(everything))
@@ -142,23 +152,6 @@ class CurvaturePlan:
             entries = probes.exact_entries(product, x, rows, rows[:, None], self.cost.largest_value)
             diagonal += scatter(entries[:, 0], jnp.asarray(rows), len(x))
         return diagonal
-
-
-def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[Array]:
-    """The Hessian's diagonal in each product's result: exact for a sum over rows, else an unbiased estimate."""
-    curvatures = []
-    for i, y in enumerate(ys):
-        slope = jax.grad(lambda y, i=i: local.outer(z, [*ys[:i], y, *ys[i + 1 :]]))
-        if local.structure.sums_over_entries and not jnp.iscomplexobj(y):
-            curvatures.append(jax.jvp(slope, (y,), (jnp.ones_like(y),))[1].astype(z.dtype))
-            continue
-        count = 4 * min(y.shape[0], 4) if y.ndim > 1 else 4
-        probe = signs(count * y.size, 1, z.dtype).reshape(count, *y.shape).astype(y.dtype)
-        if jnp.iscomplexobj(y):
-            probe = probe.at[::2].multiply(1j)
-        images = jax.vmap(jax.linearize(slope, y)[1])(probe)
-        curvatures.append(jnp.mean((probe * images).real, axis=0).astype(z.dtype))
-    return curvatures
 
 
 def slot_diagonal(local: Restricted, z: Array, ys: Sequence[Array]) -> Array:

@@ -78,7 +78,16 @@ class Problem:
     def gradient(self, local: Restricted, z: Array) -> Array:
         return self.gradient_given(self.expand(local.slots, z), local.products(z))
 
-    def hessian_rows(self, local: Restricted, z: Array, count: int) -> Array:
-        """The rows of the full Hessian for the first `count` slots."""
-        _, change = jax.linearize(lambda z: self.gradient(local, z), z)
-        return jax.vmap(change)(jnp.eye(count, len(z), dtype=z.dtype))
+    def hessian_rows(self, local: Restricted, z: Array, count: int, added: Sequence[Array] | None = None) -> Array:
+        """The rows of the full Hessian for the first `count` slots, with curvature `added` to the products' results."""
+
+        def gradient(z: Array) -> Array:
+            ys = local.products(z)
+
+            def through(i: int, cotangent: Array) -> Array:
+                extra = 0 if added is None else (added[i] * ys[i]).astype(cotangent.dtype)
+                return self.matrices[i].pull(cotangent + extra)
+
+            return self.gradient_given(self.expand(local.slots, z), ys, through)
+
+        return jax.vmap(jax.linearize(gradient, z)[1])(jnp.eye(count, len(z), dtype=z.dtype))

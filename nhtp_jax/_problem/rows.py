@@ -1,0 +1,45 @@
+"""The curvature of f in each entry of its products' results: the weights of the data's rows."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .folds import fold
+from .noise import signs
+from .restrict import Restricted
+
+
+def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[Array]:
+    """The Hessian's diagonal in each product's result: exact for a sum over rows, else an unbiased estimate."""
+    curvatures = []
+    for i, y in enumerate(ys):
+        slope = jax.grad(lambda y, i=i: local.outer(z, [*ys[:i], y, *ys[i + 1 :]]))
+        if local.structure.sums_over_entries and not jnp.iscomplexobj(y):
+            curvatures.append(jax.jvp(slope, (y,), (jnp.ones_like(y),))[1].astype(z.dtype))
+            continue
+        count = 4 * min(y.shape[0], 4) if y.ndim > 1 else 4
+        probe = signs(count * y.size, 1, z.dtype).reshape(count, *y.shape).astype(y.dtype)
+        if jnp.iscomplexobj(y):
+            probe = probe.at[::2].multiply(1j)
+        images = jax.vmap(jax.linearize(slope, y)[1])(probe)
+        curvatures.append(jnp.mean((probe * images).real, axis=0).astype(z.dtype))
+    return curvatures
+
+
+def broadening(local: Restricted, z: Array, ys: Sequence[Array]) -> list[Array]:
+    """What to add to `result_curvatures` where far fewer rows curve than slope. It keeps their total.
+
+    A fitted Huber loss curves on as few as s rows, which say nothing of what a whole step will meet.
+    """
+
+    def added(curvature: Array, slope: Array) -> Array:
+        sizes = [jnp.abs(curvature).ravel(), jnp.abs(slope).ravel().astype(z.dtype)]
+        bend, pull = (size / peak for size, peak in zip(sizes, fold(peaks=sizes)))
+        total, *moments = fold([curvature.ravel(), bend, bend**2, pull**2, pull**4])
+        curving, sloping = moments[0] ** 2 / moments[1], moments[2] ** 2 / moments[3]  # effective numbers of rows
+        kept, broad = (curving / sloping) ** 2, (total / moments[2] * pull**2).reshape(curvature.shape)
+        return jnp.where((kept < 0.5) & (total > 0), (1 - kept) * (broad - curvature), 0)
+
+    return list(map(added, result_curvatures(local, z, ys), jax.grad(local.outer, 1)(z, ys)))
