@@ -172,10 +172,23 @@ def test_separable_logistic(dtype):
 
 
 def test_huber_with_no_curvature_at_the_start(dtype):
-    A, b, x = planted(dtype=dtype)
-    delta = float(np.abs(b).min()) / 2
-    result = fit(A, b, 5, f=lambda x, A, b: optax.huber_loss(A @ x, b, delta=delta).sum())
-    close(result.x, x, dtype)
+    for seed in range(12):
+        A, b, x = planted(seed, dtype=dtype)
+        delta = float(np.abs(b).min()) / 2
+        result = fit(A, b, 5, f=lambda x, A, b, delta=delta: optax.huber_loss(A @ x, b, delta=delta).sum())
+        close(result.x, x, dtype)
+
+
+def test_a_loss_that_curves_on_few_rows_finds_the_support_beside_an_intercept():
+    for seed in range(12):
+        A, b, x = planted(seed)
+        f = lambda p, A=A + 3, b=b + 5: optax.huber_loss(A @ p[1:] + p[0], b, delta=0.02).sum()
+        close(nhtp.solve(f, np.zeros(121), 5, free=np.arange(121) == 0).x[1:], x)
+
+
+def test_the_helper_does_hide_a_product():
+    A, b, _ = planted()
+    assert not nhtp.explain(lambda x: squares(hidden(x), A, b), np.zeros(120), 5).restricted
 
 
 def test_mixed_precision():

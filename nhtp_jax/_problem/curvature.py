@@ -42,7 +42,8 @@ class CurvaturePlan:
         # Where passes over the data dominate, the one for the column norms takes the gradient along.
         self.brings_gradient = self.from_columns and any(p.is_strided for p in self.structure.products)
         real = not any(jnp.issubdtype(p.result.dtype, jnp.complexfloating) for p in self.structure.products)
-        self.broadens = self.from_columns and real and self.structure.sums_over_entries and not self.structure.quadratic
+        by_rows = self.from_columns and bool(self.structure.products) and self.structure.sums_over_entries
+        self.broadens = by_rows and real and not self.structure.quadratic
         scattered = int(self.structure.scattered.sum())
         self.rest_by_products = scattered <= 16 or scattered * cost.rest_of_many <= 4 * cost.gradient + 1e6
 
@@ -93,7 +94,8 @@ class CurvaturePlan:
 
     def rows(self, problem: Problem, local: Restricted, z: Array, count: int) -> Array:
         """For the first `count` slots, the rows of the matrix whose diagonal `measure` gives."""
-        return problem.hessian_rows(local, z, count, broadening(local, z, local.products(z)) if self.broadens else None)
+        added, factor = broadening(local, z, local.products(z)) if self.broadens else (None, 1)
+        return factor * problem.hessian_rows(local, z, count, added)
 
     def _from_columns(self, problem: Problem, local: Restricted, z: Array, x: Array, ys: list[Array]) -> Curvature:
         everything = jnp.arange(problem.size, dtype=jnp.int32)
@@ -102,7 +104,8 @@ class CurvaturePlan:
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
         curvatures = result_curvatures(local, z, ys)
         if self.broadens:
-            curvatures = list(map(jnp.add, curvatures, broadening(local, z, ys)))
+            added, factor = broadening(local, z, ys)
+            diagonal, curvatures = factor * diagonal, [factor * (own + more) for own, more in zip(curvatures, added)]
         weights, concave = zip(*map(self._row_weights, curvatures))
         norms, gradient = self._norms_and_gradient(problem, x, ys, weights)
         for i, product in enumerate(self.structure.products):

@@ -1,6 +1,7 @@
 """The curvature of f in each entry of its products' results: the weights of the data's rows."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -28,18 +29,20 @@ def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[
     return curvatures
 
 
-def broadening(local: Restricted, z: Array, ys: Sequence[Array]) -> list[Array]:
-    """What to add to `result_curvatures` where far fewer rows curve than slope. It keeps their total.
+def broadening(local: Restricted, z: Array, ys: Sequence[Array]) -> tuple[list[Array], Array]:
+    """Curvature to add where far fewer rows curve than slope, and the factor that then restores the total.
 
     A fitted Huber loss curves on as few as s rows, which say nothing of what a whole step will meet.
     """
 
-    def added(curvature: Array, slope: Array) -> Array:
+    def broaden(curvature: Array, slope: Array) -> tuple[Array, Array]:
         sizes = [jnp.abs(curvature).ravel(), jnp.abs(slope).ravel().astype(z.dtype)]
         bend, pull = (size / peak for size, peak in zip(sizes, fold(peaks=sizes)))
         total, *moments = fold([curvature.ravel(), bend, bend**2, pull**2, pull**4])
         curving, sloping = moments[0] ** 2 / moments[1], moments[2] ** 2 / moments[3]  # effective numbers of rows
         kept, broad = (curving / sloping) ** 2, (total / moments[2] * pull**2).reshape(curvature.shape)
-        return jnp.where((kept < 0.5) & (total > 0), (1 - kept) * (broad - curvature), 0)
+        narrow = (kept < 0.5) & (total > 0)
+        return jnp.where(narrow, (1 / kept - 1) * broad, 0), jnp.where(narrow, kept, 1)
 
-    return list(map(added, result_curvatures(local, z, ys), jax.grad(local.outer, 1)(z, ys)))
+    added, factors = zip(*map(broaden, result_curvatures(local, z, ys), jax.grad(local.outer, 1)(z, ys)))
+    return list(added), reduce(jnp.minimum, factors)
