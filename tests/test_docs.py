@@ -13,7 +13,10 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", sorted(name for name, blocks in PAGES.items() if blocks))
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "README.md")) for name in sorted(PAGES) if PAGES[name]],
+)
 def test_examples(page):
     names = {}
     with jax.enable_x64(False):

@@ -103,7 +103,9 @@ PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != ("bound
 
 
 @pytest.mark.parametrize(
-    "features", [pytest.param(pair, marks=[pytest.mark.slow] * (i % 2)) for i, pair in enumerate(PAIRS)], ids="+".join
+    "features",
+    [pytest.param(pair, marks=[pytest.mark.slow] * (i % 4 > 0)) for i, pair in enumerate(PAIRS)],
+    ids="+".join,
 )
 def test_pairs_of_features_reach_the_brute_force_optimum(features):
     n = 10
