@@ -21,7 +21,7 @@ def _batch(A: jax.Array, s: int, B: jax.Array) -> nhtp.Result:
 def _derivatives(config: Config) -> Iterator[Row]:
     A, _, (b, direction) = data.signals(0, 2, 100, 40, 4)
     for name, f, y in [("least squares", data.squares, b), ("logistic", data.logistic, jax.nn.sigmoid(b))][
-        : config.by_mode(1, 2, 2)
+        : config.by_mode(1, 1, 2)
     ]:
         both = jax.jit(
             jax.value_and_grad(
@@ -66,7 +66,7 @@ def _many(config: Config) -> Row:
 
 def _batches(config: Config) -> Iterator[Row]:
     (count,) = config.size(1000)
-    for s, goal, speed in [(12, 0.995, 4), (22, 0.97, 0.5)][: config.by_mode(1, 2, 2)]:
+    for s, goal, speed in [(12, 0.995, 4), (22, 0.97, 0.5)][: config.by_mode(1, 1, 2)]:
         A, X, B = data.signals(0, count, 64, 256, s)
         result, seconds = warm(lambda A=A, s=s, B=B: _batch(A, s, B))
         rate, (peer_rate, peer_seconds) = (
