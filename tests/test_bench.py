@@ -71,3 +71,10 @@ def test_the_tables_of_the_docs_are_the_recorded_ones(tmp_path):
     report.write_docs(ROOT / "docs/results", tmp_path)
     assert all((tmp_path / page.name).read_text("utf-8") == page.read_text("utf-8") for page in pages)
     assert {json.loads(file.read_text())["mode"] for file in ROOT.glob("docs/results/*.json")} == {"full"}
+
+
+def test_a_slow_first_call_of_ours_is_not_taken_for_a_warm_one(monkeypatch):
+    times = iter([60.0, 1.0])
+    monkeypatch.setattr(peers, "timed", lambda call: (np.zeros(20), next(times)))
+    measured = peers.measure(Config("tiny", "cpu", "float64", None, ()), "nhtp_jax", "Gaussian", (10, 20, 2), 0)
+    assert (measured.first_seconds, measured.seconds) == (60.0, 1.0)

@@ -77,7 +77,8 @@ def measure(config: Config, name: str, problem: str, shape: tuple[int, ...], see
     p, is_logistic = _PROBLEMS[problem](jax.random.key(seed), *shape), problem in _LOGISTIC
     call = _solver(name, p, is_logistic)
     x, first = timed(call)
-    seconds = first if first > _SLOW else np.median([timed(call)[1] for _ in range(1 if first > 3 else 3)])
+    once = first > _SLOW and name != "nhtp_jax"  # our first call compiles, so it never stands for a warm one
+    seconds = first if once else np.median([timed(call)[1] for _ in range(1 if first > 3 else 3)])
     x, (A, b) = np.asarray(x, float), map(np.asarray, p.args)
     if is_logistic:
         loss = data.logistic_loss(A @ x, b)
@@ -115,7 +116,7 @@ def run(config: Config) -> Iterator[Table]:
             rows.append({"problem": case, "solver": name, **cells})
         if shape[1] == 10000:
             verdicts.append(_verdict(case, found, problem in _LOGISTIC))
-    note = f"Seed 0. The error is the distance from the true signal. A call of over {_SLOW} s is timed once."
+    note = f"Seed 0. The error is the distance from the true signal. A peer's call of over {_SLOW} s is timed once."
     yield Table("peers", "Peers", rows, note)
     if verdicts:
         yield Table("peer_targets", "Against every peer, warm", verdicts)
