@@ -94,7 +94,10 @@ class CurvaturePlan:
 
     def rows(self, problem: Problem, local: Restricted, z: Array, count: int) -> Array:
         """For the first `count` slots, the rows of the matrix whose diagonal `measure` gives."""
-        added, factor = broadening(local, z, local.products(z)) if self.broadens else (None, 1)
+        if not self.broadens:
+            return problem.hessian_rows(local, z, count, None)
+        ys = local.products(z)
+        added, factor = broadening(local, z, ys, result_curvatures(local, z, ys))
         return factor * problem.hessian_rows(local, z, count, added)
 
     def _from_columns(self, problem: Problem, local: Restricted, z: Array, x: Array, ys: list[Array]) -> Curvature:
@@ -104,7 +107,7 @@ class CurvaturePlan:
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
         curvatures = result_curvatures(local, z, ys)
         if self.broadens:
-            added, factor = broadening(local, z, ys)
+            added, factor = broadening(local, z, ys, curvatures)
             diagonal, curvatures = factor * diagonal, [factor * (own + more) for own, more in zip(curvatures, added)]
         weights, concave = zip(*map(self._row_weights, curvatures))
         norms, gradient = self._norms_and_gradient(problem, x, ys, weights)

@@ -29,7 +29,7 @@ def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[
     return curvatures
 
 
-def broadening(local: Restricted, z: Array, ys: Sequence[Array]) -> tuple[list[Array], Array]:
+def broadening(local: Restricted, z: Array, ys: Sequence[Array], curvatures: list[Array]) -> tuple[list[Array], Array]:
     """Curvature to add where far fewer rows curve than slope, and the factor that then restores the total.
 
     A fitted Huber loss curves on as few as s rows, which say nothing of what a whole step will meet.
@@ -44,5 +44,5 @@ def broadening(local: Restricted, z: Array, ys: Sequence[Array]) -> tuple[list[A
         narrow = (kept < 0.5) & (total > 0)
         return jnp.where(narrow, (1 / kept - 1) * broad, 0), jnp.where(narrow, kept, 1)
 
-    added, factors = zip(*map(broaden, result_curvatures(local, z, ys), jax.grad(local.outer, 1)(z, ys)))
+    added, factors = zip(*map(broaden, curvatures, jax.grad(local.outer, 1)(z, ys)))
     return list(added), reduce(jnp.minimum, factors)
