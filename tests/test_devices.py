@@ -57,6 +57,7 @@ def test_lowering_for_cuda(name):
         text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(*shapes).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
-    assert "f64" not in text and "lapack" not in text and not re.search(r"custom_call @\w*callback", text)
+    program = re.sub(r'"[^"\n]*/[^"\n]*\.py"', "", text)  # the paths of source files may hold any letters
+    assert "f64" not in program and "lapack" not in program and not re.search(r"custom_call @\w*callback", program)
     assert name == "batch" or "_norms_by_reduction" in text
     assert not re.search("_sum_over_rows|_divide_by_rows|one_by_one", text), "a loop that is written for CPUs"
