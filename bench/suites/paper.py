@@ -96,6 +96,8 @@ def _large_case(config: Config, case: tuple[str, int, int], methods: dict[str, A
 
 
 def _large(config: Config, is_logistic: bool) -> Iterator[Table]:
+    if is_logistic and config.mode == "quick":  # one case would take over a minute
+        return
     cases = lambda known: [case for case in known if (case[0] in _LOGISTIC) == is_logistic][: config.by_mode(1, 1, 99)]
     label = lambda kind, n, s: ({"problem": kind} if is_logistic else {}) | {"n": n, "s": s}
     name, title = ("logistic", "Logistic loss and time") if is_logistic else ("sensing", "Error and time, partial DCT")
@@ -104,8 +106,6 @@ def _large(config: Config, is_logistic: bool) -> Iterator[Table]:
         found = _large_case(config, case, _ours(is_logistic), config.by_mode(1, 1, 3 if case[1] <= 10000 else 1))
         rows.append(label(*case) | {"published": _cell(*published.NHTP[case])} | found)
     yield Table(f"paper_{name}", title, rows)
-    if is_logistic and config.mode == "quick":  # NTGP alone would take most of a minute
-        return
     rows = []
     for case in progress(cases(published.BASELINES), "baselines"):
         for method, found in _large_case(config, case, _baselines(is_logistic), 1).items():

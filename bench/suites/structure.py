@@ -210,6 +210,8 @@ def _paths(config: Config) -> Iterator[Row]:
 
 
 def run(config: Config) -> Iterator[Table]:
-    rows = [_small(config), *_dense(config), isolated(config, _text)]
+    rows = [_small(config), *_dense(config)]
+    if config.mode != "quick":
+        rows.append(isolated(config, _text))
     rows += [isolated(config, _matrix_free, name) for name in ("Fourier", "DCT")[: config.by_mode(1, 1, 2)]]
     yield Table("structure", "Structure", [*rows, *_paths(config)], "Memory is the peak of the whole process.")
