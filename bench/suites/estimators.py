@@ -158,7 +158,7 @@ def run(config: Config) -> Iterator[Table]:
         rows.append(skipped("Real data", data.NO_DATA))
     else:
         rows += [_fixed(config), isolated(config, _first_fit)]
-        if installed("abess"):
+        if installed("abess") and config.mode != "quick":
             real, summary = _real(config)
             rows.append(summary)
     yield Table("estimators", "Estimators", rows)

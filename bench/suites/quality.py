@@ -44,7 +44,7 @@ def _recoveries(config: Config) -> Iterator[Row]:
     ]
     cases += [("effort 0", Options(effort=0), {22: 0.0}), ("paper mode", Options.paper(), {22: 0.85})]
     for name, options, goals in cases[:: config.by_mode(3, 3, 1)]:
-        for s, goal in list(goals.items())[: config.by_mode(1, 3, 3)]:
+        for s, goal in list(goals.items())[: config.by_mode(1, 1, 3)]:
             rate, seconds = _recovery(config, s, options)
             row = target(
                 f"Recovery, 64 x 256, s = {s}, {name}",
@@ -141,7 +141,7 @@ def _large(config: Config) -> Iterator[Row]:
 
 
 def _references(config: Config) -> Iterator[Row]:
-    for row in progress(data.references(config)[:: config.by_mode(48, 15, 1)], "references"):
+    for row in progress(data.references(config)[:: config.by_mode(48, 30, 1)], "references"):
         A, y = data.reference_problem(config, row["data"])
         f = data.logistic if row["loss"] == "logistic" else lambda x, A, y: 2 * data.squares(x, A, y)
         solve = lambda effort, f=f, A=A, y=y, s=row["s"]: nhtp.solve(

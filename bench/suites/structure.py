@@ -186,11 +186,13 @@ def _paths(config: Config) -> Iterator[Row]:
         result, seconds = warm(lambda: nhtp.path(data.squares, jnp.zeros(19), range(1, 19), args=args))
         exact = int(np.sum(2 * result.fun <= best * (1 + 1e-8)))
         yield target("Path on hitters, sizes 1 to 18", "every optimum", f"{exact} of 18, {seconds:.2f} s", exact == 18)
+    if config.mode == "quick":
+        return
     m, n, s = config.size(1000, 5000, 25)
     A, _, (b,) = data.signals(0, 1, m, n, s)
     x0, args, sizes = jnp.zeros(n), (A, data.with_noise(b, 0.3, 0)), list(range(1, 2 * s + 1))
     result, seconds = warm(lambda: nhtp.path(data.squares, x0, sizes, args=args), 1)
-    sampled, runs = sizes[:: config.by_mode(4, 24, 1)], []
+    sampled, runs = sizes[:: 4 if config.mode == "tiny" else 1], []
     for size in progress(sampled, "solves"):
         nhtp.solve(data.squares, x0, size, args=args).fun.block_until_ready()
         runs.append(timed(lambda size=size: nhtp.solve(data.squares, x0, size, args=args).fun))

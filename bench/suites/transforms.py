@@ -49,7 +49,7 @@ def _omp(config: Config, count: int, s: int) -> tuple[float, float]:
 
 
 def _many(config: Config) -> Row:
-    few, many = config.by_mode((100, 1000), (2000, 20000), (10000, 100000))
+    few, many = (100, 1000) if config.mode == "tiny" else (10000, 100000)
     A, _, B = data.signals(0, many, 64, 256, 12)
     small = warm(lambda B=B[:few]: _batch(A, 12, B), 1)[1]
     result, memory = added_memory(lambda: _batch(A, 12, B))
@@ -83,6 +83,8 @@ def _batches(config: Config) -> Iterator[Row]:
             measured,
             rate >= goal and peer_seconds >= speed * seconds,
         )
+    if config.mode == "quick":
+        return
     count, m, n, s = config.size(256, 1000, 4000, 40)
     A, X, B = data.signals(0, count, m, n, s)
     (result, seconds), x0, rows = warm(lambda: _batch(A, s, B)), jnp.zeros(n), list(B)
