@@ -2,13 +2,13 @@
 
 from importlib import import_module as _import_module
 
-from ._batch import solve_batch
-from ._explain import Plan, explain
-from ._options import Options
-from ._path import path
-from ._problem.sparse_matrix import sparse_matrix
-from ._result import Result, Status
-from ._solve import solve
+from ._api.batch import solve_batch
+from ._api.explain import Plan, explain
+from ._api.options import Options
+from ._api.path import path
+from ._api.result import Result, Status
+from ._api.solve import solve
+from ._kernels.sparse_matrix import sparse_matrix
 
 __version__ = "0.1.0"
 

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._control import solver_arithmetic, when
+from ._api.result import Status
+from ._kernels.control import solver_arithmetic, when
+from ._kernels.folds import diagonal_of
+from ._kernels.indexing import scatter, take
+from ._kernels.triangular import cholesky, guarded
 from ._method.linear import Factor, conjugate_gradients
 from ._method.settings import Settings
 from ._method.state import Solution
-from ._method.triangular import cholesky, guarded
-from ._problem.folds import diagonal_of
-from ._problem.jaxpr.program import dependents
-from ._problem.problem import Bounds, Problem
-from ._problem.restrict import Restricted
-from ._problem.structure import Structure
-from ._problem.units import scatter, take
-from ._result import Status
+from ._objective.jaxpr.program import dependents
+from ._objective.problem import Bounds, Problem
+from ._objective.restrict import Restricted
+from ._objective.structure import Structure
 
 _SMALL = 2**12  # entries of an array that each member of a batch can afford a copy of
 _DENSE_SLOTS = 256  # up to here a dense inverse is cheap, even where Newton steps use CG

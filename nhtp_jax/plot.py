@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ._result import Result
+from ._api.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import optax as _optax
 from jax import Array
 
-from ._options import read_count as _read_count
+from ._api.options import read_count as _read_count
 
 __all__ = ["Problem", "correlated_logistic", "gaussian", "independent_logistic", "partial_dct", "quartic"]
 

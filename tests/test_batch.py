@@ -12,8 +12,9 @@ import pytest
 from helpers import close, compilations, planted, squares
 
 import nhtp_jax as nhtp
-from nhtp_jax import Status, _batch
-from nhtp_jax._batching import cut, lanes
+from nhtp_jax import Status
+from nhtp_jax._api import batch as _batch
+from nhtp_jax._runtime import cut, lanes
 
 QUICK = nhtp.Options(effort=0)
 A = planted()[0]

@@ -9,10 +9,10 @@ import scipy.sparse
 from helpers import close, squares
 
 import nhtp_jax as nhtp
-from nhtp_jax._call import describe
-from nhtp_jax._problem.curvature import CurvaturePlan
-from nhtp_jax._solve import nhtp_solve
-from nhtp_jax._solver import solver_for
+from nhtp_jax._api.call import describe
+from nhtp_jax._api.solve import nhtp_solve
+from nhtp_jax._objective.curvature import CurvaturePlan
+from nhtp_jax._runtime.solver import solver_for
 
 rng = np.random.default_rng(0)
 A, B, W = rng.standard_normal((7, 12)), rng.standard_normal((7, 12)), rng.standard_normal((12, 7))

@@ -9,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import pick, when
-from .._problem.folds import fold
-from .._problem.keywords import valid_bounds
-from .._problem.problem import Problem
-from .._problem.restrict import Restricted
-from .._problem.units import take
-from .._result import Status
+from .._api.keywords import valid_bounds
+from .._api.result import Status
+from .._kernels.control import pick, when
+from .._kernels.folds import fold
+from .._kernels.indexing import take
+from .._objective.problem import Problem
+from .._objective.restrict import Restricted
 from . import judge, residual, search, select
 from . import metric as metrics
 from .metric import Metric

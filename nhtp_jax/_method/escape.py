@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import noise
-from .._problem.problem import Problem
-from .._problem.units import take
+from .._kernels import noise
+from .._kernels.indexing import take
+from .._objective.problem import Problem
 from . import select
 from .metric import Metric, energy
 from .settings import Settings

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from .._control import pick
-from .._problem.problem import Problem
+from .._kernels.control import pick
+from .._objective.problem import Problem
 from . import search
 from .newton import Fit, Goal
 from .settings import Settings

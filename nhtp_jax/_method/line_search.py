@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import pick
-from .._problem.folds import fold
-from .._problem.problem import Bounds
+from .._kernels.control import pick
+from .._kernels.folds import fold
+from .._objective.problem import Bounds
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 50

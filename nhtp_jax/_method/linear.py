@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.folds import diagonal_of, fold
-from .triangular import cholesky, divide
+from .._kernels.folds import diagonal_of, fold
+from .._kernels.triangular import cholesky, divide
 
 # At these sizes a triangular solve for a whole matrix is the only call that wakes OpenBLAS's threads.
 # They then spin for 0.1 s, and halve the speed of every pass in that time.

@@ -4,8 +4,8 @@ from typing import Any, Protocol
 
 from jax import Array, lax
 
-from .._options import PaperOptions
-from .._problem.problem import Problem
+from .._api.options import PaperOptions
+from .._objective.problem import Problem
 from .default import DefaultMethod
 from .paper import PaperMethod
 from .settings import Settings

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.folds import fold
-from .._problem.problem import Problem
-from .._problem.restrict import Restricted
-from .._problem.units import scatter, take
+from .._kernels.folds import fold
+from .._kernels.indexing import scatter, take
+from .._objective.problem import Problem
+from .._objective.restrict import Restricted
 from .linear import factor, invert_blocks
 from .newton import Fit
 from .settings import Settings

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import when
-from .._problem.curvature import slot_diagonal
-from .._problem.folds import diagonal_of, fold
-from .._problem.problem import Bounds
-from .._problem.restrict import Restricted
-from .._problem.rows import result_curvatures
+from .._kernels.control import when
+from .._kernels.folds import diagonal_of, fold
+from .._objective.curvature import slot_diagonal
+from .._objective.problem import Bounds
+from .._objective.restrict import Restricted
+from .._objective.rows import result_curvatures
 from . import residual
 from .line_search import Sample, line_search
 from .linear import Iterate, conjugate_gradients, factor

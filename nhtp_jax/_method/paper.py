@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import pick, when
-from .._options import PaperOptions
-from .._problem.problem import Problem
-from .._problem.restrict import Restricted
-from .._problem.units import take
-from .._result import History, Status
+from .._api.options import PaperOptions
+from .._api.result import History, Status
+from .._kernels.control import pick, when
+from .._kernels.indexing import take
+from .._kernels.triangular import guarded
+from .._objective.problem import Problem
+from .._objective.restrict import Restricted
 from . import select
 from .linear import conjugate_gradients
 from .settings import Settings
 from .state import Solution, empty_history, record
-from .triangular import guarded
 
 _RUNNING = -1
 _HALVINGS = 6

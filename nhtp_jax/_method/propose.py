@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import pick, when
-from .._problem.problem import Problem
+from .._kernels.control import pick, when
+from .._objective.problem import Problem
 from . import search, select
 from .escape import escape
 from .metric import energy

@@ -7,7 +7,7 @@ sqrt(f). The residual is the first as a share of both, so it lies in [0, 1].
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.problem import Bounds
+from .._objective.problem import Bounds
 from .settings import Settings
 
 

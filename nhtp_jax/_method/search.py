@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import pick
-from .._problem import noise
-from .._problem.folds import fold
-from .._problem.problem import Problem
-from .._problem.units import take
+from .._kernels import noise
+from .._kernels.control import pick
+from .._kernels.folds import fold
+from .._kernels.indexing import take
+from .._objective.problem import Problem
 from .settings import EXTENSION, Settings
 from .state import MEMORY, SWAP, Outcome, Point, Search, State, Swapping
 from .swap import Moves

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.folds import fold
-from .._problem.noise import mix
+from .._kernels.folds import fold
+from .._kernels.noise import mix
 
 
 def ranked(scores: Array) -> Array:

@@ -2,11 +2,11 @@
 
 import math
 
-from .._options import Options
-from .._problem import cost as costs
-from .._problem.cost import Cost
-from .._problem.curvature import CurvaturePlan
-from .._problem.structure import Structure
+from .._api.options import Options
+from .._objective import cost as costs
+from .._objective.cost import Cost
+from .._objective.curvature import CurvaturePlan
+from .._objective.structure import Structure
 
 _STEP_OVERHEAD = 8e3  # work is in nanoseconds, as costs are
 _CG_PRODUCTS = 12  # in a typical inexact solve

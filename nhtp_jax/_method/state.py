@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._problem.product import Block
-from .._result import History
+from .._api.result import History
+from .._objective.product import Block
 from .metric import Metric
 from .swap import Moves
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.folds import diagonal_of
-from .._problem.problem import Problem
-from .._problem.restrict import Restricted
-from .._problem.units import take
+from .._kernels.folds import diagonal_of
+from .._kernels.indexing import take
+from .._objective.problem import Problem
+from .._objective.restrict import Restricted
 from . import select
 from .linear import factor, invert_blocks
 from .metric import Metric, displacement, energy

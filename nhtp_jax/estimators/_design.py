@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._options import Options
-from .._path import follow_path
-from .._problem.sparse_matrix import sparse_matrix
-from .._result import Status
-from .._solve import solve
+from .._api.options import Options
+from .._api.path import follow_path
+from .._api.result import Status
+from .._api.solve import solve
+from .._kernels.sparse_matrix import sparse_matrix
 
 Loss = Callable[[Array, Array], Array]  # from predictions and targets, one value or more for each row
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._devices import Spread, on_automatic_axes, spread_of
-from .._problem.keywords import is_traced
-from .._solver import Solver
+from .._api.keywords import is_traced
+from .devices import Spread, on_automatic_axes, spread_of
 from .lanes import Members, Shared, chunk_limit
+from .solver import Solver
 
 LANE_BYTES = 2**28  # for the temporaries of all lanes together
 _ACCELERATOR_LANES = 512

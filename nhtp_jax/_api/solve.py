@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._call import Inputs, describe
-from ._method.loop import method_for, minimise
-from ._options import Options, read_count
-from ._result import Result
-from ._solver import Solver, run, solver_for
+from .._method.loop import method_for, minimise
+from .._runtime.solver import Solver, run, solver_for
+from .call import Inputs, describe
+from .options import Options, read_count
+from .result import Result
 
 
 def solve(

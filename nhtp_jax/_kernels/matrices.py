@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import on_lone_cpu
+from .control import on_lone_cpu
 from .sparse_matrix import multiply_entries
 
 _SMALL = 2**17  # entries of a temporary that stays in the cache

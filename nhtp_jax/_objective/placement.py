@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._kernels.indexing import take
 from .jaxpr.program import Op, Type
 from .layout import Leaf
-from .units import take
 
 _REARRANGE: dict[str, Callable[..., Sequence[np.ndarray]]] = {
     "transpose": lambda a, permutation: [a.transpose(permutation)],

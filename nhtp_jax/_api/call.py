@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._options import Options, PaperOptions
-from ._problem.jaxpr.capture import capture
-from ._problem.jaxpr.program import Program
-from ._problem.keywords import read_bounds, read_start, read_units
-from ._problem.layout import Layout
-from ._problem.matrices import may_be_sharded
-from ._problem.units import Units
+from .._constraints.units import Units
+from .._kernels.matrices import may_be_sharded
+from .._objective.jaxpr.capture import capture
+from .._objective.jaxpr.program import Program
+from .._objective.layout import Layout
+from .keywords import read_bounds, read_start, read_units
+from .options import Options, PaperOptions
 
 
 class Description(NamedTuple):

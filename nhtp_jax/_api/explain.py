@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ._call import describe
-from ._options import Options, read_count
-from ._problem.product import Product
-from ._solver import solver_for
+from .._objective.product import Product
+from .._runtime.solver import solver_for
+from .call import describe
+from .options import Options, read_count
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._kernels.folds import fold
+from .._kernels.indexing import scatter, take
+from .._kernels.matrices import Dense, squared
+from .._kernels.noise import signs
 from . import probes
 from .cost import Cost
-from .folds import fold
-from .matrices import Dense, squared
-from .noise import signs
 from .problem import Problem
 from .restrict import Restricted, SlotEvaluation
 from .rows import broadening, result_curvatures
-from .units import scatter, take
 
 _EXACT_SIZE, _EXACT_COST = 1024, 5e7  # one product for each coordinate is affordable within either
 _GROUP_BLOCK_ENTRIES = 2**24

@@ -7,11 +7,11 @@ from itertools import combinations
 import jax.numpy as jnp
 import numpy as np
 
+from .._constraints.units import FREE, Units
 from .jaxpr.program import Op, Program, Values, dependents, needed, run
 from .layout import Layout
 from .placement import REARRANGEMENTS, Placement, follow
 from .product import Product, as_product
-from .units import FREE, Units
 
 # A dense block of a sparse matrix may have this many entries for each nonzero, or a small fixed size.
 _BLOCK_PER_NONZERO, _SMALL_BLOCK = 16, 2**24

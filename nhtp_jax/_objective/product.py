@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .gather import replace_columns
+from .._constraints.units import FREE, Units
+from .._kernels.gather import replace_columns
+from .._kernels.indexing import scatter
+from .._kernels.matrices import Dense, Sparse, is_strided
 from .jaxpr.program import Op, Type, Values
-from .matrices import Dense, Sparse, is_strided
 from .placement import Placement
-from .units import FREE, Units, scatter
 
 
 class Block(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .layout import Layout
-from .units import FREE, Units
+from .._constraints.units import FREE, Units
+from .._objective.layout import Layout
 
 
 def is_traced(tree: Any) -> bool:

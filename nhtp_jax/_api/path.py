@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._call import Inputs, describe
-from ._control import pick
-from ._method import select
-from ._method.loop import method_for, minimise
-from ._method.state import Solution
-from ._options import Options, PaperOptions, read_count
-from ._problem.keywords import is_traced
-from ._problem.units import scatter, take
-from ._result import Result, Status
-from ._solver import Solver, run, solver_for
+from .._kernels.control import pick
+from .._kernels.indexing import scatter, take
+from .._method import select
+from .._method.loop import method_for, minimise
+from .._method.state import Solution
+from .._runtime.solver import Solver, run, solver_for
+from .call import Inputs, describe
+from .keywords import is_traced
+from .options import Options, PaperOptions, read_count
+from .result import Result, Status
 
 _SHARED_SEARCHES = 8  # a path spends about the budgets of so many solves
 _LEAST_SHARE = 0.05

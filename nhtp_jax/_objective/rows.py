@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .folds import fold
-from .noise import signs
+from .._kernels.folds import fold
+from .._kernels.noise import signs
 from .restrict import Restricted
 
 

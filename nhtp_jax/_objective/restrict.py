@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kernels.indexing import scatter, take
 from .jaxpr.program import Op, Values, apply
 from .placement import REARRANGEMENTS
 from .product import Block
 from .structure import Structure
-from .units import scatter, take
 
 
 class SlotEvaluation:

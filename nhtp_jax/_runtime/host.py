@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._result import Result
-from .._solver import Solver
+from .._api.result import Result
 from .cut import Cut, take_chunk
 from .lanes import Lanes, Members, Pool, Shared, inputs_of, transposes
+from .solver import Solver
 
 
 def solve_from_host(solver: Solver, cut: Cut, members: Members, shared: Shared, progress: bool) -> Result:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..sparse_matrix import multiply_entries
+from ..._kernels.sparse_matrix import multiply_entries
 
 Values = dict[int, Any]
 

@@ -6,10 +6,10 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import on_lone_cpu, when
+from .control import on_lone_cpu, when
 from .folds import fold
+from .indexing import take
 from .matrices import Dense, Sparse
-from .units import take
 
 _PANEL_COLUMNS, _KERNEL_COLUMNS = 16, 128
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._batching.cut import LANE_BYTES, Cut, cut_for, take_chunk
-from ._batching.host import solve_from_host
-from ._batching.lanes import Lanes, Members, Shared, inputs_of, transposes
-from ._call import Inputs, describe
-from ._options import Options, read_count
-from ._problem.keywords import read_start
-from ._result import Result
-from ._solver import Solver, in_trace, run, solver_for
+from .._runtime.cut import LANE_BYTES, Cut, cut_for, take_chunk
+from .._runtime.host import solve_from_host
+from .._runtime.lanes import Lanes, Members, Shared, inputs_of, transposes
+from .._runtime.solver import Solver, in_trace, run, solver_for
+from .call import Inputs, describe
+from .keywords import read_start
+from .options import Options, read_count
+from .result import Result
 
 
 def solve_batch(

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._call import Inputs
+from .._api.call import Inputs
 from .._method.loop import Method, method_for
-from .._problem.jaxpr.program import Values, dependents
-from .._problem.problem import Bounds, Problem
-from .._solver import Solver
+from .._objective.jaxpr.program import Values, dependents
+from .._objective.problem import Bounds, Problem
+from .solver import Solver
 
 _POOL_BYTES, _MAX_CHUNK = 2**27, 4096
 _SLICE_WORK = 2e8  # between two looks from the host

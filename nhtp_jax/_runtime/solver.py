@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._call import Description, Inputs
-from ._control import solver_arithmetic
-from ._devices import on_automatic_axes
-from ._implicit import with_derivatives
-from ._method.settings import Settings
-from ._method.state import Solution
-from ._problem.keywords import is_traced
-from ._problem.problem import Problem
-from ._problem.structure import Structure
-from ._problem.units import take
-from ._result import Result
+from .._api.call import Description, Inputs
+from .._api.keywords import is_traced
+from .._api.result import Result
+from .._implicit import with_derivatives
+from .._kernels.control import solver_arithmetic
+from .._kernels.indexing import take
+from .._method.settings import Settings
+from .._method.state import Solution
+from .._objective.problem import Problem
+from .._objective.structure import Structure
+from .devices import on_automatic_axes
 
 _COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._kernels.indexing import scatter, take
 from .jaxpr.program import Values, apply
 from .product import Block
 from .restrict import Restricted
 from .structure import Structure
-from .units import scatter, take
 
 Bounds = tuple[Array, Array] | None
 

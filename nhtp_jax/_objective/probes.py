@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .noise import signs
-from .units import take
+from .._kernels.indexing import take
+from .._kernels.noise import signs
 
 Operator = Callable[[Array], Array]
 

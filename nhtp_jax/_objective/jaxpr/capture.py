@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from ..sparse_matrix import PRODUCT_NAME, multiply_entries
+from ..._kernels.sparse_matrix import PRODUCT_NAME, multiply_entries
 from .program import Body, Op, Program, Type, needed
 from .rewrite import rewrite
 from .rules import forward_rule, inexact_positions

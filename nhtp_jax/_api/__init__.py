@@ -1,0 +1,1 @@
+"""The public functions, what they take and what they return."""

@@ -1,0 +1,1 @@
+"""Which supports are allowed, and where `x` may lie."""

@@ -1,0 +1,1 @@
+"""Products, gathers, reductions and control flow, in the forms that XLA runs well."""

@@ -1,1 +1,0 @@
-"""Turns the objective and its structure into a flat problem. Knows nothing of the methods."""

@@ -1,0 +1,1 @@
+"""The compile cache, and how stages are run: alone, in batches and on devices."""
