@@ -77,7 +77,7 @@ def describe(
         traced = dict(zip(dynamic, data[len(item_leaves) :]))
         rest = jax.tree.unflatten(args_tree, [leaf if key is None else traced[key] for key, leaf in zip(keys, leaves)])
         member = () if item is None else (jax.tree.unflatten(item_tree, data[: len(item_leaves)]),)
-        return _checked(f(jax.tree.unflatten(tree, x), *member, *rest))
+        return _checked(f(jax.tree.unflatten(tree, x), *member, *rest)), []
 
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in layout.leaves]
     program, data = capture(objective, shapes, [*item_leaves, *dynamic.values()])

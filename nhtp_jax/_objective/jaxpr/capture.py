@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from ..._kernels.sparse_matrix import PRODUCT_NAME, multiply_entries
-from .program import Body, Op, Program, Type, needed
+from .program import Body, Op, Program, Side, Type, needed
 from .rewrite import rewrite
 from .rules import forward_rule, inexact_positions
 
@@ -25,21 +25,24 @@ _PLACEMENTS = ("sharding", "out_sharding")
 
 
 def capture(function: Callable[..., Any], leaves: Sequence[Any], data: Sequence[Any]) -> tuple[Program, list[Any]]:
-    """Traces the scalar `function(leaves, data)`. The data returned starts with `data`, which may be shapes."""
+    """Traces `function(leaves, data)`, which returns a scalar and a list of further pytrees, its sides.
+
+    The data returned starts with `data`, which may be shapes.
+    """
     # A fresh wrapper, because JAX would return a stale trace for a function that it has seen.
-    traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(list(leaves), list(data))
-    return _as_program(traced, len(leaves), data)
-
-
-def _as_program(traced: Any, leaf_count: int, data: Sequence[Any]) -> tuple[Program, list[Any]]:
+    trace = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
+    traced, (_, side_shapes) = trace(list(leaves), list(data))
     store = _Store()
     scope = Scope(store)
     inputs = [store.variable(v.aval) for v in _open(traced)[0].invars]
-    store.data.update(zip(inputs[leaf_count:], data))
-    (output,) = [scope.read(atom) for atom in scope.inline(traced, inputs)]
-    values = store.finish()
-    ops = needed(scope.ops, [output])
-    return Program(tuple(inputs[:leaf_count]), tuple(store.data), ops, output, tuple(store.types)), values
+    store.data.update(zip(inputs[len(leaves) :], data))
+    output, *others = [scope.read(atom) for atom in scope.inline(traced, inputs)]
+    values, sides = store.finish(), []
+    for tree in map(jax.tree.structure, side_shapes):
+        outputs, others = tuple(others[: tree.num_leaves]), others[tree.num_leaves :]
+        sides.append(Side(needed(scope.ops, outputs), outputs, tree))
+    ops, types = needed(scope.ops, [output]), tuple(store.types)
+    return Program(tuple(inputs[: len(leaves)]), tuple(store.data), ops, output, types, tuple(sides)), values
 
 
 def _open(jaxpr: Any) -> tuple[Any, Sequence[Any]]:

@@ -47,6 +47,14 @@ class Op:
     effectful: bool = False
 
 
+class Side(NamedTuple):
+    """A pytree that is computed from the same leaves and data as a program's scalar."""
+
+    ops: tuple[Op, ...]
+    outputs: tuple[int, ...]
+    tree: Any
+
+
 @dataclass(frozen=True)
 class Program:
     """Equal programs compute the same function of their leaves and data, derivatives included."""
@@ -56,6 +64,11 @@ class Program:
     ops: tuple[Op, ...]
     output: int
     types: tuple[Type, ...]
+    sides: tuple[Side, ...]
+
+    def evaluate(self, side: Side, leaves: Sequence[Any], data: Sequence[Any]) -> Any:
+        values = run(side.ops, dict(zip(self.leaves + self.data, [*leaves, *data])))
+        return jax.tree.unflatten(side.tree, [jnp.asarray(values[v]) for v in side.outputs])
 
 
 def needed(ops: Sequence[Op], outputs: Iterable[int]) -> tuple[Op, ...]:
