@@ -94,6 +94,14 @@ def test_sparse_input_gives_the_dense_answer():
     close(SparseRegressor(3).fit(scipy.sparse.csr_array(holed), y).coef_, SparseRegressor(3).fit(holed, y).coef_)
 
 
+def test_a_sparse_column_far_from_zero_is_no_constant():
+    holed = (X * (np.abs(X) > 0.7)).astype(np.float32)
+    holed[:, 2] = 2000 + 5 * X[:, 2]
+    dense, sparse = (SparseRegressor(1).fit(data, X[:, 2] + y / 20) for data in (holed, scipy.sparse.csr_array(holed)))
+    assert sparse.get_support(indices=True).tolist() == [2]
+    close(sparse.coef_, dense.coef_, np.float32)
+
+
 def test_positive_groups_and_several_outputs():
     model = SparseRegressor(2, positive=True, groups=np.arange(14) // 2).fit(
         X, np.c_[X[:, 0] - X[:, 9], X[:, 1] + X[:, 4]]

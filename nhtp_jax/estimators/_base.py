@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from scipy.special import gammaln
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectorMixin
 from sklearn.model_selection import KFold, StratifiedKFold, check_cv
@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._api.result import MESSAGES, Status
 from ._design import Constraints, Design, Fits, Loss
+from ._pickles import VersionedEstimator
 
 ARRAYS: dict[str, Any] = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 _RULES = ("auto", "cv", "aic", "bic", "ebic")
@@ -54,7 +55,7 @@ def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights
 
 
-class SparseModel(SelectorMixin, BaseEstimator):
+class SparseModel(SelectorMixin, VersionedEstimator):
     sparsity: Any
     loss: Any
     max_sparsity: int | None

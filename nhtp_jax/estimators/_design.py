@@ -54,6 +54,14 @@ def _aligned_zeros(shape: tuple[int, int], dtype: Any) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
+def _centre_full_columns(X: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Only a column that is mostly nonzero can have a mean above its spread, and centring it costs little."""
+    shares = weights / weights.sum()
+    centre = np.where(shares @ (X != 0) > 0.5, shares @ X, 0).astype(X.dtype)
+    ones = scipy.sparse.csc_array(np.ones((X.shape[0], 1), X.dtype))
+    return scipy.sparse.csc_array(X) - ones @ scipy.sparse.csc_array(centre[None]), centre
+
+
 def _objective(
     model: dict[str, Array], X: Any, y: Array, weights: Array, scale: Array, alpha: Array, loss: Loss
 ) -> Array:
@@ -69,6 +77,8 @@ class Design:
         self.outputs, self.constraints, self.dtype = outputs, constraints, X.dtype
         self.centre = np.zeros(self.features, X.dtype)
         if scipy.sparse.issparse(X):
+            if constraints.intercept:
+                X, self.centre = _centre_full_columns(X, weights)
             self.host, self.device = X, sparse_matrix(X)
         else:
             small = X.size <= 2**12

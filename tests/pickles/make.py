@@ -1,0 +1,44 @@
+"""Writes `<version>.pkl` beside this file: fitted estimators, their data, and what they predicted.
+
+Run it once for each release, with that release first on the path.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import KFold
+
+import nhtp_jax
+from nhtp_jax.estimators import SparseClassifier, SparseRegressor
+
+
+def main():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((48, 6))
+    y = 2 * X[:, 1] - 1.5 * X[:, 4] + 3 + 0.3 * rng.standard_normal(48)
+    columns = list("abcdef")
+    cases = {
+        "regressor": (SparseRegressor(2), y),
+        "validated": (SparseRegressor(cv=KFold(3)), y),
+        "criterion": (SparseRegressor("bic", positive=True, groups=[0, 1, 1, 2, 3, 3]), y),
+        "outputs": (SparseRegressor(2), np.c_[y, -y]),
+        "huber": (SparseRegressor(2, loss="huber"), y),
+        "poisson": (SparseRegressor(2, loss="poisson"), np.round(np.exp(y / 3))),
+        "classifier": (SparseClassifier(2, class_weight="balanced"), np.where(y > 3, "high", "low")),
+        "multinomial": (SparseClassifier(2), np.digitize(y, [2, 4])),
+        "frame": (SparseRegressor(2, always_select=["a"]), y),
+    }
+    saved = {"X": X, "columns": columns, "cases": {}}
+    for name, (model, target) in cases.items():
+        data = pd.DataFrame(X, columns=columns) if name == "frame" else X
+        model.fit(data, target)
+        methods = [m for m in ("predict", "predict_proba", "decision_function") if hasattr(model, m)]
+        outputs = {method: getattr(model, method)(data) for method in methods}
+        saved["cases"][name] = {"pickle": pickle.dumps(model), "y": target, "repr": repr(model), "outputs": outputs}
+    Path(__file__).with_name(f"{nhtp_jax.__version__}.pkl").write_bytes(pickle.dumps(saved))
+
+
+if __name__ == "__main__":
+    main()
