@@ -1,0 +1,30 @@
+"""The derivative of a solution by the responses, in closed form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .model import Model, apply
+
+
+class Derivative(NamedTuple):
+    by_response: np.ndarray
+    sensitivity: np.ndarray  # its relative error, if the data and the predictor were off by one rounding
+
+
+def closed_form(model: Model, x: np.ndarray, probe: np.ndarray) -> Derivative:
+    """That of `probe @ x`, by the implicit function theorem. Entries at a bound stay there."""
+    A, b, _, lower, upper = model.arrays
+    moving = (lower < x) & (x < upper)
+    system = model.system(x, moving, model.multiplier(x, moving))
+    curvatures, axes = np.linalg.eigh(system.signature)
+    basis = system.basis @ axes
+    adjoint = apply(basis, apply(basis.mT, probe) / curvatures)
+    z = model.predictor(x)
+    by_response = -model.loss.slope_by_response(z, b) * apply(A, adjoint)
+
+    weights = model.loss.curvature(z, b)
+    drift = model.loss.curvature(z + model.predictor_error(x), b) - weights
+    rounding = model.eps * system.singular_values[:, 0] / system.singular_values[:, -1]
+    rounding += np.linalg.norm(drift, axis=1) / np.linalg.norm(weights, axis=1)
+    return Derivative(by_response, rounding / abs(curvatures).min(axis=1))

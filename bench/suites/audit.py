@@ -1,0 +1,41 @@
+"""Whether answers that look right are right: the audit of `bench.audit` at length."""
+
+import os
+from collections.abc import Iterator
+from unittest.mock import patch
+
+from ..audit import SLICES, Slice, audit
+from ..audit.report import UNCONVERGED
+from ..harness import Config, Row, Table, in_parallel
+
+# Nothing is timed, and compilation is most of the work.
+_QUICK_COMPILE = " --xla_backend_optimization_level=0"
+
+
+def _count(config: Config, case: Slice) -> int:
+    """The search costs many times the descent, so its slices are smaller."""
+    return config.by_mode(12, 120, 600) if case.effort else config.by_mode(12, 900, 8400)
+
+
+def _problems(config: Config, case: Slice, seed: int) -> Row:
+    report = audit(case, _count(config, case), seed)
+    counts = {"problems": len(report.problems.kind), "well posed": int(report.problems.is_well_posed.sum())}
+    counts["derivatives"] = int(report.result.converged.sum()) if case.route == "grad" else 0
+    return case._asdict() | counts | {check: int(mask.sum()) for check, mask in report.failures.items()}
+
+
+def _totals(rows: list[Row]) -> list[Row]:
+    counted = dict.fromkeys(key for row in rows for key in row if key not in Slice._fields)
+    totals = {key: sum(row.get(key, 0) for row in rows) for key in counted}
+    share = 1 - totals[UNCONVERGED] / totals["well posed"]
+    return [{"count of": key, "total": total} for key, total in totals.items()] + [
+        {"count of": "well posed, converged", "total": f"{share:.2%}"}
+    ]
+
+
+def run(config: Config) -> Iterator[Table]:
+    cases = SLICES[: config.by_mode(2, len(SLICES), len(SLICES))]
+    with patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + _QUICK_COMPILE):
+        rows = in_parallel(config, _problems, [(case, seed) for seed, case in enumerate(cases)])
+    yield Table("audit", "The audit", _totals(rows), "Both precisions. A slice's seed is its place in the next table.")
+    yield Table("audit_slices", "The audit, slice by slice", rows)

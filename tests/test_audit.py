@@ -1,0 +1,82 @@
+"""A quick size of the audit, and proof that it can tell right answers from wrong ones."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nhtp_jax as nhtp
+from bench.audit import Slice, audit
+from bench.audit.features import FEATURES
+from bench.audit.losses import LOSSES
+from bench.audit.problems import draw, objective
+from bench.audit.report import judge
+from bench.audit.slices import SLICES
+
+QUICK = [
+    Slice("squares", "float32", "free"),
+    Slice("logistic", "float32", "free+groups+bounds", "batch"),
+    Slice("cauchy", "float64", "plain", "solve"),
+]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLICES if case not in QUICK)],
+    ids=lambda case: "-".join(case[:4]),
+)
+def test_no_answer_is_wrong(case):
+    report = audit(case, 300)
+    assert not report.wrong, report
+    assert report.converged_share >= 0.99, report
+
+
+def by_newtons_method(case, problems):
+    """The stationary point of the first problem on four entries, and its derivative by differences."""
+    features, kept = FEATURES[case.features], np.array([0, 7, 8, 14])
+    f, equality = objective(LOSSES[case.loss], features), features.keywords().get("equalities")
+    data = jax.tree.map(lambda array: array[0], problems.data)
+    expand = lambda u: jnp.zeros(24).at[kept].set(u[:4])
+
+    def lagrangian(u, data):
+        return f(expand(u), data) + u[4] * (equality(expand(u), data) if equality else u[4])
+
+    @jax.jit
+    def newton_system(u, data):
+        return jax.hessian(lagrangian)(u, data), jax.grad(lagrangian)(u, data), f(expand(u), data), expand(u)
+
+    def fit(u, b):
+        for _ in range(30):
+            hessian, gradient, value, x = map(np.asarray, newton_system(u, data._replace(b=b)))
+            u = u - np.linalg.solve(hessian, gradient)
+        return u, x, value
+
+    start = np.r_[np.linalg.lstsq(data.A[:, kept], data.b)[0] * (case.loss == "squares"), 0.0]
+    u, x, value = fit(start, data.b)
+    changes = [fit(u, data.b + step)[1] - x for step in 1e-6 * np.eye(50)]
+    zero = np.zeros(1, int)
+    result = nhtp.Result(x[None], value[None], x[None] != 0, zero, zero, zero, None)
+    return result, (1e6 * np.array(changes) @ problems.probe[0])[None], lambda x: np.asarray(f(x[0], data))[None]
+
+
+@pytest.mark.parametrize(("loss", "features"), [("poisson", "free"), ("logistic", "plane"), ("squares", "free+sphere")])
+def test_the_checks_pass_a_right_answer_and_catch_wrong_ones(loss, features):
+    case = Slice(loss, "float64", features)
+    problems = draw(LOSSES[loss], FEATURES[features], "float64", 1, seed=3)
+    result, slope, f = by_newtons_method(case, problems)
+    failed = lambda slope=slope, **fields: set(judge(case, problems, replace(result, **fields), slope).wrong)
+    assert not failed()
+    assert failed(fun=result.fun * (1 + 1e-9)) == {"fun is not f(x)"}
+    assert failed(slope=1.02 * slope) == {"wrong derivative"}
+    assert failed(slope=np.nan * slope) == {"needless NaN derivative"}
+    assert "infeasible" in failed(x=np.ones((1, 24)))
+    moved = result.x + 1e-5 * (np.eye(24)[7] - np.eye(24)[8])
+    assert failed(x=moved, fun=f(moved)) - {"infeasible"} == {"falsely converged"}
+
+
+def test_what_limits_allow():
+    x = np.zeros((3, 24))
+    x[0, [0, 4, 2, 6, 1]] = x[1, [2, 6, 10]] = x[2, [1, 5]] = 1
+    assert FEATURES["limits"].allows(x).tolist() == [True, False, False]
