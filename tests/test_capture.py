@@ -1,7 +1,11 @@
 """The compile cache: it must hit for new data, and never for a new function."""
 
 import gc
+import os
+import subprocess
+import sys
 import weakref
+from pathlib import Path
 
 import chex
 import jax
@@ -119,3 +123,48 @@ def test_control_flow_gives_the_plain_answer_and_shares_a_compilation(loss):
             result = nhtp.solve(lambda x, A=A, b=b, k=1.5 + seed: loss(x, A, b, k), np.zeros(120), 5, options=QUICK)
         close(result.x, x)
     assert not seen
+
+
+_UNDER_A_FLAG = """
+import jax, jax.numpy as jnp, numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from bench.audit.internals import prepared, restriction
+
+def objective(A, slope):
+    square = jax.custom_vjp(lambda r: r**2)
+    square.defvjp(lambda r: (square(r), r), lambda r, g: (slope * r * g,))
+    product = jax.checkpoint(lambda x: checkpoint_name(A @ x, "product"))
+    shifted = jax.custom_jvp(lambda r: r + A[:, 0])
+    shifted.defjvp(lambda rs, ts: (shifted(*rs), ts[0]))
+    return lambda x: jnp.sum(square(shifted(product(x)))) + jnp.sum(jax.nn.softplus(x))
+
+A, B = np.random.default_rng(0).standard_normal((2, 4, 3)).astype(np.float32)
+x = np.float32([1, 0, -1])
+first, second = (prepared(objective(data, slope), x, 2)[0] for data, slope in [(A, 2.0), (B, 3.0)])
+assert first.products and first.program == second.program
+_, gradient, hessian = jax.jit(restriction(objective(B, 3.0), x, np.array([0, 2])).evaluate)(x)
+p = 1 / (1 + np.exp(-x))
+np.testing.assert_allclose(gradient, 3 * B.T @ (B @ x + B[:, 0]) + p, rtol=1e-4)
+np.testing.assert_allclose(hessian[::2, ::2], (3 * B.T @ B + np.diag(p - p * p))[::2, ::2], rtol=1e-4)
+"""
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3"],
+        *(
+            pytest.param([flag], marks=pytest.mark.slow)
+            for flag in ("jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3")
+        ),
+    ],
+    ids="+".join,
+)
+def test_the_fast_path_and_the_cache_under_jaxs_next_primitives(flags):
+    """In a process of its own, since JAX reads some of these flags as it is imported."""
+    present = {flag.upper(): "1" for flag in flags if flag in jax.config.values}
+    if not present:
+        pytest.skip("this JAX has no such flag")
+    root = Path(__file__).parent.parent
+    run = subprocess.run([sys.executable, "-c", _UNDER_A_FLAG], cwd=root, env=os.environ | present, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()

@@ -12,7 +12,7 @@ from .derivatives import closed_form
 from .features import FEATURES
 from .losses import LOSSES
 from .model import on_support, restricted
-from .problems import Problems, draw
+from .problems import Data, Problems, draw
 from .refit import refit
 from .slices import Slice, call_of, solve
 
@@ -27,7 +27,7 @@ _BEYOND_PRECISION, _SINGULAR = 1e-3, 0.1
 class Report:
     case: Slice
     problems: Problems
-    result: nhtp.Result
+    result: Any  # a Result of NumPy arrays
     failures: dict[str, np.ndarray] = field(default_factory=dict)  # a mask over the problems for each check
     figures: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -47,7 +47,7 @@ class Report:
     def call(self, index: int) -> tuple[Any, np.ndarray, int, dict[str, Any]]:
         """The arguments of `solve` for one problem. It needs x64 set as the slice has it."""
         f, s, keywords = call_of(self.case)
-        item = self.problems.data._make(array[index] for array in self.problems.data)
+        item = Data(*(array[index] for array in self.problems.data))
         return f, self.problems.x0[index], s, keywords | {"args": (item,)}
 
     def describe(self, index: int) -> str:

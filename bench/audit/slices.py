@@ -9,7 +9,7 @@ import nhtp_jax as nhtp
 
 from .features import FEATURES
 from .losses import LOSSES
-from .problems import Problems, objective
+from .problems import Data, Problems, objective
 
 
 class Slice(NamedTuple):
@@ -72,7 +72,7 @@ def solve(case: Slice, problems: Problems) -> tuple[nhtp.Result, np.ndarray | No
         elif case.route == "batch":
             result = nhtp.solve_batch(f, x0, s, data, x0_axis=0, **keywords)
         elif case.route == "solve":
-            items = map(data._make, zip(*data))
+            items = (Data(*arrays) for arrays in zip(*data))
             results = [nhtp.solve(f, start, s, args=(item,), **keywords) for start, item in zip(x0, items)]
             result = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
         else:

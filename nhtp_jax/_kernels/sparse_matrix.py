@@ -64,25 +64,45 @@ def sparse_matrix(M: Any) -> SparseMatrix:
     >>> (A @ jnp.ones(3)).tolist()
     [3.0, 3.0]
     """
-    from jax.experimental.sparse import BCOO
-
     if isinstance(M, SparseMatrix):
         return M
-    if not (isinstance(M, BCOO) or hasattr(M, "tocsc")):
+    # Told by name, since importing JAX's sparse module needs SciPy.
+    is_bcoo = any(kind.__name__ == "BCOO" for kind in type(M).__mro__)
+    if not (is_bcoo or hasattr(M, "tocsc")):
         raise TypeError(
             f"M must be a SciPy sparse matrix or a BCOO, not {type(M).__name__}. Use a dense array as it is."
         )
     if len(M.shape) != 2 or getattr(M, "n_sparse", 2) != 2 or 0 in M.shape:
         raise ValueError(f"M must have two sparse axes, neither empty, but has shape {M.shape}.")
-    M = M.astype(np.int8) if M.dtype == bool else M
     shape = (int(M.shape[0]), int(M.shape[1]))
-    if isinstance(M, BCOO):
-        M = M if M.unique_indices else M.sum_duplicates(nse=M.nse, remove_zeros=False)
-        rows, columns = M.indices[:, 0], M.indices[:, 1]
-        real = (rows < shape[0]) & (columns < shape[1])  # BCOO pads with indices out of range
-        values, rows, columns = (jnp.where(real, part, jnp.zeros_like(part)) for part in (M.data, rows, columns))
-        return SparseMatrix(values, rows, columns, shape)
+    return _from_bcoo(M, shape) if is_bcoo else _from_scipy(M, shape)
+
+
+def _from_bcoo(M: Any, shape: tuple[int, int]) -> SparseMatrix:
+    if not jnp.issubdtype(M.dtype, jnp.inexact) and M.dtype.itemsize < 4:
+        # Room to add repeated entries, which `BCOO.astype` would merge first.
+        M = type(M)((M.data.astype(np.int32), M.indices), shape=shape, unique_indices=M.unique_indices)
+    M = M if M.unique_indices else M.sum_duplicates(nse=M.nse, remove_zeros=False)
+    rows, columns = M.indices[:, 0], M.indices[:, 1]
+    real = (rows < shape[0]) & (columns < shape[1])  # BCOO pads with indices out of range
+    values, rows, columns = (jnp.where(real, part, jnp.zeros_like(part)) for part in (M.data, rows, columns))
+    return SparseMatrix(values, rows, columns, shape)
+
+
+def _from_scipy(M: Any, shape: tuple[int, int]) -> SparseMatrix:
+    is_integer = M.dtype.kind in "biu"
+    if is_integer:
+        # SciPy's product adds repeated entries as numbers, but its conversions merge them in their own type.
+        entries = M.tocoo()
+        M = type(entries)((entries.data.astype(np.float64), (entries.row, entries.col)), shape)
     M = M.tocsc(copy=True)
     M.sum_duplicates()
+    values = jnp.asarray(_narrowed(M.data) if is_integer else M.data)
     column_of_entry = np.repeat(np.arange(shape[1], dtype=np.int32), np.diff(M.indptr))
-    return SparseMatrix(jnp.asarray(M.data), jnp.asarray(M.indices, np.int32), jnp.asarray(column_of_entry), shape)
+    return SparseMatrix(values, jnp.asarray(M.indices, np.int32), jnp.asarray(column_of_entry), shape)
+
+
+def _narrowed(whole_numbers: np.ndarray) -> np.ndarray:
+    """As integers if they fit in 32 bits, so that a product keeps the precision of its other factor."""
+    fits = np.abs(whole_numbers).max(initial=0) <= np.iinfo(np.int32).max
+    return whole_numbers.astype(np.int32) if fits else whole_numbers

@@ -53,8 +53,9 @@ class Layout:
 
     def split(self, x: Array) -> list[Array]:
         arrays = []
-        for leaf in self.leaves:
-            part = x[leaf.start : leaf.stop]
+        # One split, since the gradient of each separate slice would be as long as all of `x`.
+        parts = lax.split(x, [leaf.stop - leaf.start for leaf in self.leaves]) if len(self.leaves) > 1 else [x]
+        for leaf, part in zip(self.leaves, parts):
             if leaf.width == 2:
                 pairs = part.reshape(-1, 2)
                 part = lax.complex(pairs[:, 0], pairs[:, 1])

@@ -22,7 +22,7 @@ _REARRANGE: dict[str, Callable[..., Sequence[np.ndarray]]] = {
     "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
 }
-_RESHAPES = {"reshape", "squeeze", "broadcast_in_dim"}
+_RESHAPES = {"reshape", "squeeze", "broadcast_in_dim"}  # capture has moved any transposition out of these
 REARRANGEMENTS = _RESHAPES | set(_REARRANGE) | {"concatenate"}
 _LINEAR = {"neg", "conj", "real", "imag", "convert_element_type"}
 _KEEP_ZERO = {"square", "abs", "tanh", "sin", "log1p", "expm1"}
@@ -88,8 +88,7 @@ def follow(op: Op, inputs: list[Placement | None], fixed: list[bool], result: Ty
         return [first.moved(np.asarray(part)) for part in _REARRANGE[op.name](first.numbered(), **op.params)]
     if op.name == "concatenate":
         return _concatenate(placed, op.params["dimension"]) if complete else None
-    permutes = op.name == "reshape" and op.params["dimensions"] is not None
-    if op.name in _RESHAPES and math.prod(result.shape) == first.size and not permutes:
+    if op.name in _RESHAPES and math.prod(result.shape) == first.size:
         return [replace(first, shape=result.shape)]
     if result.shape != first.shape:
         return None

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from itertools import combinations
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,62 +21,10 @@ _ADDITIVE = REARRANGEMENTS | {
 }
 _MULTIPLICATIVE = {"mul", "dot_general", "conv_general_dilated", "sparse_product", "bcoo_dot_general"}
 _ENTRYWISE = {
-    *(
-        "add",
-        "add_any",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "abs",
-        "sign",
-        "max",
-        "min",
-        "square",
-        "integer_pow",
-        "pow",
-    ),
-    *(
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "sqrt",
-        "rsqrt",
-        "tanh",
-        "logistic",
-        "sin",
-        "cos",
-        "cosh",
-        "erf",
-        "lgamma",
-    ),
-    *(
-        "eq",
-        "ne",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "and",
-        "or",
-        "not",
-        "is_finite",
-        "select_n",
-        "clamp",
-        "stop_gradient",
-    ),
-    *(
-        "convert_element_type",
-        "real",
-        "imag",
-        "conj",
-        "reshape",
-        "squeeze",
-        "broadcast_in_dim",
-        "scalar",
-        "literal",
-    ),
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "square", "integer_pow", "pow"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "tanh", "logistic", "sin", "cos", "cosh", "erf", "lgamma"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "select_n", "clamp", "stop_gradient"),
+    *("convert_element_type", "real", "imag", "conj", "reshape", "squeeze", "broadcast_in_dim", "scalar", "literal"),
 }
 
 
@@ -172,7 +119,10 @@ class Structure:
         exact = any(not jnp.issubdtype(self.program.types[v].dtype, jnp.inexact) for v in op.outputs)
         if not any(degrees):
             return 0
-        if not exact and (op.name in _ADDITIVE or (op.name == "div" and not degrees[1])):
+        # Whatever x chooses, such as an index or a branch, passes through an integer or a boolean.
+        if exact or (op.name == "scatter" and op.params["update_jaxpr"] is not None):
+            return math.inf
+        if op.name in _ADDITIVE or (op.name == "div" and not degrees[1]):
             return max(degrees)
         if op.name in _MULTIPLICATIVE:
             return sum(degrees)
@@ -203,8 +153,14 @@ class Structure:
             routes.update((v, inputs) for v in op.outputs if v not in reach)
             if self._degree(op, [float(v in self.varying) for v in op.inputs]) > 1:
                 mixed.add(inputs)
-        pairs = {pair for group in mixed for pair in combinations(sorted(group), 2) if started.keys() & set(pair)}
-        return bool(started) and not any(np.isin(reach[a], reach[b]).any() for a, b in pairs)
+
+        def meets_twice(group: frozenset[int]) -> bool:
+            if len(group) < 2 or started.keys().isdisjoint(group):
+                return False
+            visits = np.bincount(np.concatenate([reach[v] for v in group]))
+            return any((visits[started[v]] > 1).any() for v in group if v in started)
+
+        return bool(started) and not any(map(meets_twice, mixed))
 
     @cached_property
     def sums_over_entries(self) -> bool:

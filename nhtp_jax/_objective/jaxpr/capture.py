@@ -2,23 +2,21 @@
 
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 
-from ..._kernels.sparse_matrix import PRODUCT_NAME, multiply_entries
+from .equations import Custom, at_full_precision, called_body, custom_call, is_jaxpr
 from .program import Body, Op, Program, Side, Type, needed
 from .rewrite import rewrite
 from .rules import forward_rule, inexact_positions
+from .sparse_call import is_sparse_product
 
 # Second derivatives of a solution take third derivatives of f. Deeper ones differentiate the plain body.
 _RULE_DEPTH = 3
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
 # Placement is left to the compiler: a restricted program has other shapes than the one traced.
 _IDENTITIES = {"copy", "device_put", "reshard", "sharding_constraint", "name"}
 _PLACEMENTS = ("sharding", "out_sharding")
@@ -34,19 +32,20 @@ def capture(function: Callable[..., Any], leaves: Sequence[Any], data: Sequence[
     traced, (_, side_shapes) = trace(list(leaves), list(data))
     store = _Store()
     scope = Scope(store)
-    inputs = [store.variable(v.aval) for v in _open(traced)[0].invars]
+    inputs = [store.variable(v.aval) for v in traced.invars]
     store.data.update(zip(inputs[len(leaves) :], data))
     output, *others = [scope.read(atom) for atom in scope.inline(traced, inputs)]
+    if store.has_references:
+        raise TypeError(
+            "f uses a mutable array (jax.new_ref), whose reads and writes the solver cannot follow. "
+            "Use a plain array, and update it with `.at[...]`."
+        )
     values, sides = store.finish(), []
-    for tree in map(jax.tree.structure, side_shapes):
-        outputs, others = tuple(others[: tree.num_leaves]), others[tree.num_leaves :]
+    for shapes, tree in map(jax.tree.flatten, side_shapes):
+        outputs, others = tuple(others[: len(shapes)]), others[len(shapes) :]
         sides.append(Side(needed(scope.ops, outputs), outputs, tree))
     ops, types = needed(scope.ops, [output]), tuple(store.types)
     return Program(tuple(inputs[: len(leaves)]), tuple(store.data), ops, output, types, tuple(sides)), values
-
-
-def _open(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, core.ClosedJaxpr) else (jaxpr, ())
 
 
 class _Store:
@@ -55,10 +54,12 @@ class _Store:
     def __init__(self) -> None:
         self.types: list[Type] = []
         self.data: dict[int, Any] = {}
+        self.has_references = False
         self._seen: dict[int, int] = {}
         self._packs: dict[Any, int] = {}
 
     def variable(self, like: Any) -> int:
+        self.has_references |= hasattr(like, "inner_aval")
         self.types.append(Type(tuple(getattr(like, "shape", ())), getattr(like, "dtype", None)))
         return len(self.types) - 1
 
@@ -115,8 +116,8 @@ class Scope:
         pack, index = self.store.pack(value, dtype)
         return self._emit("scalar", [pack], [atom.aval], {"index": index})[0]
 
-    def inline(self, traced: Any, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr, consts = _open(traced)
+    def inline(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+        consts = getattr(jaxpr, "consts", ())
         atoms = dict(zip(jaxpr.invars, inputs))
         atoms.update((v, self.store.hoist(value, v.aval)) for v, value in zip(jaxpr.constvars, consts))
 
@@ -130,21 +131,18 @@ class Scope:
     def _translate(self, owner: Any, equation: Any, atoms: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
         results = [v.aval for v in equation.outvars]
-        is_sparse = name == "jit" and params["name"] == PRODUCT_NAME and self._is_plain_product(atoms, results)
-        is_custom = name in ("custom_jvp_call", "custom_vjp_call")
         if name in _IDENTITIES:
             return atoms
-        if name in _CALLS and not is_sparse:
-            return self.inline(params[_CALLS[name]], atoms)
-        if is_custom and self.rule_depth == _RULE_DEPTH:
-            return self.inline(params["call_jaxpr"], atoms)
+        if is_sparse_product(equation):
+            return self._emit("sparse_product", [*map(self.read, atoms)], results, {"size": results[0].shape[0]})
+        if (body := called_body(equation)) is not None:
+            return self.inline(body, atoms)
+        custom = custom_call(equation)
+        if custom and self.rule_depth == _RULE_DEPTH:
+            return self.inline(custom.body, atoms)
         inputs = [self.read(atom, static=name == "pow" and i == 1) for i, atom in enumerate(atoms)]
-        if is_sparse and _is_untransformed(params["jaxpr"]):
-            return self._emit("sparse_product", inputs, results, {"size": results[0].shape[0]})
-        if is_sparse:
-            return self.inline(params["jaxpr"], inputs)
-        if is_custom:
-            return self._custom(owner, equation, inputs)
+        if custom:
+            return self._custom(owner, equation, custom, inputs)
         if name == "scan":
             return self._scan(equation, inputs)
         if name == "while":
@@ -153,25 +151,21 @@ class Scope:
             return self._emit("while", inputs, results, counts, bodies)
         if name == "cond" and not params.get("branches_platforms"):
             return self._emit("switch", inputs, results, {}, [self.body(b) for b in params["branches"]])
-        params = {key: None if key in _PLACEMENTS else value for key, value in params.items()}
-        if name in ("dot_general", "conv_general_dilated") and params["precision"] is None:
-            params["precision"] = (lax.Precision.HIGHEST,) * 2  # a GPU's default would spoil Newton steps
-        if (better := rewrite(self, name, inputs, params)) is not None:
+        params = at_full_precision(name, {key: None if key in _PLACEMENTS else value for key, value in params.items()})
+        better = rewrite(self, name, inputs, params)
+        if better is not None and self.type(better) == (results[0].shape, results[0].dtype):
             return [better]
         return self._emit(name, inputs, results, params, (), equation.primitive, bool(equation.effects))
 
-    def _is_plain_product(self, atoms: list[Any], results: list[Any]) -> bool:
-        return len(atoms) == 4 and len(results) == 1 and len(results[0].shape) in (1, 2)
-
     def body(self, traced: Any, deeper: bool = False) -> Body:
         scope = Scope(self.store, self.rule_depth + deeper)
-        inputs = tuple(self.store.variable(v.aval) for v in _open(traced)[0].invars)
+        inputs = tuple(self.store.variable(v.aval) for v in traced.invars)
         outputs = tuple(scope.read(atom) for atom in scope.inline(traced, inputs))
         return Body(inputs, needed(scope.ops, outputs), outputs)
 
     def _scan(self, equation: Any, inputs: list[int]) -> Sequence[int]:
         # Releases record the split of the arguments differently, but ranks always tell it.
-        inner = _open(equation.params["jaxpr"])[0]
+        inner = equation.params["jaxpr"]
         carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars))
         unsliced = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, inner.invars))
         settings = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
@@ -179,18 +173,16 @@ class Scope:
         results = [v.aval for v in equation.outvars]
         return self._emit("scan", inputs, results, params, [self.body(equation.params["jaxpr"])])
 
-    def _custom(self, owner: Any, equation: Any, inputs: list[int]) -> Sequence[int]:
-        bodies = [self.body(equation.params["call_jaxpr"])]
-        params: dict[str, Any] = {
-            "ruled": inexact_positions(equation.invars, equation.params["num_consts"]),
-            "inexact_outputs": inexact_positions(equation.outvars),
-        }
+    def _custom(self, owner: Any, equation: Any, custom: Custom, inputs: list[int]) -> Sequence[int]:
+        bodies = [self.body(custom.body)]
+        params: dict[str, Any] = {"ruled": (), "inexact_outputs": inexact_positions(equation.outvars)}
         try:
-            rule = forward_rule(owner, equation)
+            rule = forward_rule(owner, equation, custom)
         except Exception as error:  # a rule that cannot be traced matters only if it is used
             params["failure"] = f"a custom derivative rule could not be differentiated: {error}"
         else:
-            bodies.append(self.body(rule, deeper=True))
+            params["ruled"] = rule.ruled
+            bodies.append(self.body(rule.jaxpr, deeper=True))
         return self._emit("custom", inputs, [v.aval for v in equation.outvars], params, bodies)
 
     def _emit(
@@ -219,35 +211,15 @@ class Scope:
         return outputs
 
 
-def _is_untransformed(traced: Any) -> bool:
-    """A transformed call keeps its name, so compare it with a fresh trace of the sparse product."""
-    jaxpr = _open(traced)[0]
-    types = tuple(Type(v.aval.shape, v.aval.dtype) for v in jaxpr.invars)
-    if any(len(shape) != 1 for shape, _ in types[:3]) or len(types[3].shape) != jaxpr.outvars[0].aval.ndim:
-        return False
-    return _outline(jaxpr) == _product_outline(types, jaxpr.outvars[0].aval.shape[0])
-
-
-def _outline(jaxpr: Any) -> Hashable:
-    return tuple((e.primitive.name, tuple(v.aval.shape for v in e.outvars)) for e in jaxpr.eqns)
-
-
-@lru_cache(maxsize=64)
-def _product_outline(types: tuple[Type, ...], size: int) -> Hashable:
-    shapes = [jax.ShapeDtypeStruct(*t) for t in types]
-    try:
-        return _outline(jax.make_jaxpr(lambda a, b, c, d: multiply_entries(a, b, c, d, size))(*shapes).jaxpr)
-    except (TypeError, ValueError):
-        return None
-
-
 def _freeze(value: Any) -> Hashable:
     """Something hashable that is equal only for parameters that mean the same."""
     if isinstance(value, dict):
         return tuple((key, _freeze(item)) for key, item in value.items())
     if isinstance(value, tuple | list):
         return tuple(_freeze(item) for item in value)
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if isinstance(value, float | complex):
+        return repr(value)  # 0.0 equals -0.0, and NaN does not equal itself
+    if is_jaxpr(value):
         # Data inside an operation that is not rebuilt stays there, so its content joins the key.
         store = _Store()
         body = Scope(store).body(value)

@@ -1,5 +1,7 @@
 """Equivalent forms of an operation that are smoother or faster than the one written."""
 
+from functools import reduce
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -10,15 +12,21 @@ from .program import Op
 if TYPE_CHECKING:
     from .capture import Scope
 
+_HIGHEST_POWER = 64
+
 
 def rewrite(scope: "Scope", name: str, inputs: list[int], params: dict[str, Any]) -> int | None:
     """The variable that holds a better form of the operation, if there is one."""
     if name == "dot_general":
         return _fold_transpose(scope, inputs, params)
     if name == "reduce_sum":
-        return _sum_as_product(scope, inputs[0], params["axes"])
+        return _sum_as_product(scope, inputs[0], sorted(params["axes"]))
     if name == "convert_element_type" and scope.type(inputs[0]).dtype == params["new_dtype"]:
         return inputs[0]
+    if name == "reshape" and params["dimensions"] is not None:
+        return scope.call(lambda v: lax.transpose(v, params["dimensions"]).reshape(params["new_sizes"]), inputs[0])
+    if name == "broadcast_in_dim":
+        return _broadcast_in_order(scope, inputs[0], params["shape"], list(params["broadcast_dimensions"]))
     power = _even_power(scope, name, inputs, params)
     if power and _is_root(scope, inputs[0]):
         squared = _square(scope, inputs[0])
@@ -26,6 +34,14 @@ def rewrite(scope: "Scope", name: str, inputs: list[int], params: dict[str, Any]
     if power and name == "pow":
         return scope.call(lambda v: v**power, inputs[0])
     return None
+
+
+def _broadcast_in_order(scope: "Scope", variable: int, shape: tuple[int, ...], places: list[int]) -> int | None:
+    """A broadcast that also transposes, as the two operations that it is."""
+    if places == sorted(places):
+        return None
+    order = [places.index(place) for place in sorted(places)]
+    return scope.call(lambda v: lax.broadcast_in_dim(lax.transpose(v, order), shape, sorted(places)), variable)
 
 
 def _even_power(scope: "Scope", name: str, inputs: Any, params: dict[str, Any]) -> int:
@@ -36,17 +52,22 @@ def _even_power(scope: "Scope", name: str, inputs: Any, params: dict[str, Any]) 
         power = params["y"]
     elif name == "pow" and (exponent := scope.producers.get(inputs[1])) and exponent.name == "literal":
         power = exponent.params["value"]
-    return int(power) if not isinstance(power, complex) and power > 0 and power % 2 == 0 else 0
+    return int(power) if not isinstance(power, complex) and 0 < power <= _HIGHEST_POWER and power % 2 == 0 else 0
 
 
 def _is_root(scope: "Scope", variable: int) -> bool:
     """Whether this is a norm or a modulus, perhaps scaled: not smooth at zero, though its square is."""
     op = scope.producers.get(variable)
-    if op is None:
+    if op is None or not jnp.issubdtype(scope.type(variable).dtype, jnp.floating):
         return False
-    if op.name in ("mul", "div"):
-        return any(_is_root(scope, v) for v in op.inputs if scope.name_of(v) in ("abs", "sqrt"))
-    return op.name == "abs" or (op.name == "sqrt" and _is_sum_of_squares(scope, op.inputs[0]))
+    if op.name == "mul" and op.params.get("out_dtype") is not None:
+        return False
+    factors = {"mul": op.inputs, "div": op.inputs[:1]}.get(op.name, [variable])
+    return any(scope.name_of(v) == "abs" or _is_norm(scope, v) for v in factors)
+
+
+def _is_norm(scope: "Scope", variable: int) -> bool:
+    return scope.name_of(variable) == "sqrt" and _is_sum_of_squares(scope, scope.producers[variable].inputs[0])
 
 
 def _is_sum_of_squares(scope: "Scope", variable: int) -> bool:
@@ -55,28 +76,54 @@ def _is_sum_of_squares(scope: "Scope", variable: int) -> bool:
         return False
     if op.name in ("reduce_sum", "add", "broadcast_in_dim", "reshape", "real"):
         return all(_is_sum_of_squares(scope, v) for v in op.inputs)
-    if op.name == "mul" or (op.name == "dot_general" and len(scope.type(op.inputs[0]).shape) == 1):
+    is_inner_product = op.name == "dot_general" and len(scope.type(op.inputs[0]).shape) == 1
+    is_inner_product = is_inner_product and not scope.type(variable).shape
+    if op.name == "mul" or is_inner_product:
         conjugates = [scope.producers[v].inputs[0] for v in op.inputs if scope.name_of(v) == "conj"]
         if any(v in op.inputs for v in conjugates):
             return True
     if jnp.issubdtype(scope.type(variable).dtype, jnp.complexfloating):
         return False
-    if op.name == "dot_general":
-        return op.inputs[0] == op.inputs[1] and len(scope.type(op.inputs[0]).shape) == 1
+    if is_inner_product:
+        return op.inputs[0] == op.inputs[1]
     return _even_power(scope, op.name, op.inputs, op.params) > 0
 
 
-def _square(scope: "Scope", variable: int) -> int:
-    if not _is_root(scope, variable):
-        return scope.call(lax.square, variable)
-    op = scope.producers[variable]
+def _square(scope: "Scope", root: int) -> int:
+    """The square of a root. A scale is never squared alone, since that may leave the range of the floats."""
+    op = scope.producers[root]
     if op.name == "sqrt":
         return op.inputs[0]
-    if op.name != "abs":
-        return scope.call(getattr(lax, op.name), *(_square(scope, v) for v in op.inputs))
-    if jnp.issubdtype(scope.type(op.inputs[0]).dtype, jnp.complexfloating):
-        return scope.call(lambda v: lax.square(v.real) + lax.square(v.imag), op.inputs[0])
-    return scope.call(lax.square, op.inputs[0])
+    if op.name == "abs":
+        return scope.call(_sum_of_squares, *_components(scope, root))
+    first, second = op.inputs
+    if op.name == "div" and _is_norm(scope, first):
+        return scope.call(lambda total, scale: lax.mul(lax.div(total, scale), 1 / scale), _square(scope, first), second)
+    if op.name == "div":
+        return scope.call(_sum_of_squares, *(scope.call(lax.div, part, second) for part in _components(scope, first)))
+    norms = [_square(scope, v) for v in op.inputs if _is_norm(scope, v)]
+    if len(norms) == 2:
+        return scope.call(lax.mul, *norms)
+    if norms:
+        scales = _components(scope, second if _is_norm(scope, first) else first)
+        scaled = lambda total, *parts: reduce(lax.add, [lax.mul(lax.mul(total, part), part) for part in parts])
+        return scope.call(scaled, norms[0], *scales)
+    pairs = product(_components(scope, first), _components(scope, second))
+    return scope.call(_sum_of_squares, *(scope.call(lax.mul, *pair) for pair in pairs))
+
+
+def _components(scope: "Scope", variable: int) -> list[int]:
+    """Real values, with no modulus taken, whose squares add up to the square of `variable`."""
+    if scope.name_of(variable) != "abs":
+        return [variable]
+    (inner,) = scope.producers[variable].inputs
+    if jnp.issubdtype(scope.type(inner).dtype, jnp.complexfloating):
+        return [scope.call(lax.real, inner), scope.call(lax.imag, inner)]
+    return [inner]
+
+
+def _sum_of_squares(*parts: Any) -> Any:
+    return reduce(lax.add, map(lax.square, parts))
 
 
 def _fold_transpose(scope: "Scope", inputs: list[int], params: dict[str, Any]) -> int | None:
@@ -95,11 +142,13 @@ def _fold_transpose(scope: "Scope", inputs: list[int], params: dict[str, Any]) -
     return None
 
 
-def _sum_as_product(scope: "Scope", variable: int, axes: tuple[int, ...]) -> int | None:
-    """`sum(A * x, axis=1)` as the product that it is."""
+def _sum_as_product(scope: "Scope", variable: int, axes: list[int]) -> int | None:
+    """`sum(A * x, axis=1)` as the product that it is. The axes must ascend."""
     op: Op | None = scope.producers.get(variable)
     shape, dtype = scope.type(variable)
     if op is None or op.name != "mul" or not jnp.issubdtype(dtype, jnp.inexact):
+        return None
+    if any(scope.type(v).dtype != dtype for v in op.inputs):
         return None
     thin = tuple(size if axis in axes else 1 for axis, size in enumerate(shape))
     for matrix, vector in (op.inputs, op.inputs[::-1]):
