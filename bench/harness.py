@@ -6,8 +6,9 @@ import os
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -123,6 +124,17 @@ def isolated(config: Config, function: Callable[..., T], *args: Any) -> T:
     """`function(config, *args)` in a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_activated, config, function, *args).result()
+
+
+@contextmanager
+def quick_compilation() -> Iterator[None]:
+    """Processes started inside compile without optimisation. It is for suites that time nothing."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
+    try:
+        yield
+    finally:
+        os.environ["XLA_FLAGS"] = flags
 
 
 def _on_one_core(cores: Any) -> None:

@@ -11,6 +11,7 @@ import nhtp_jax as nhtp
 from bench.audit import Slice, audit
 from bench.audit.features import FEATURES
 from bench.audit.losses import LOSSES
+from bench.audit.objectives import compare
 from bench.audit.problems import draw, objective
 from bench.audit.report import judge
 from bench.audit.slices import SLICES
@@ -80,3 +81,9 @@ def test_what_limits_allow():
     x = np.zeros((3, 24))
     x[0, [0, 4, 2, 6, 1]] = x[1, [2, 6, 10]] = x[2, [1, 5]] = 1
     assert FEATURES["limits"].allows(x).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 63))])
+def test_random_objectives_agree_with_plain_jax(seed):
+    comparison = compare(seed, "float32" if seed % 5 == 4 else "float64")
+    assert not comparison.disagreements, comparison.objective

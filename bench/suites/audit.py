@@ -1,15 +1,10 @@
 """Whether answers that look right are right: the audit of `bench.audit` at length."""
 
-import os
 from collections.abc import Iterator
-from unittest.mock import patch
 
 from ..audit import SLICES, Slice, audit
 from ..audit.report import UNCONVERGED
-from ..harness import Config, Row, Table, in_parallel
-
-# Nothing is timed, and compilation is most of the work.
-_QUICK_COMPILE = " --xla_backend_optimization_level=0"
+from ..harness import Config, Row, Table, in_parallel, quick_compilation
 
 
 def _count(config: Config, case: Slice) -> int:
@@ -35,7 +30,7 @@ def _totals(rows: list[Row]) -> list[Row]:
 
 def run(config: Config) -> Iterator[Table]:
     cases = SLICES[: config.by_mode(2, len(SLICES), len(SLICES))]
-    with patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + _QUICK_COMPILE):
+    with quick_compilation():
         rows = in_parallel(config, _problems, [(case, seed) for seed, case in enumerate(cases)])
     yield Table("audit", "The audit", _totals(rows), "Both precisions. A slice's seed is its place in the next table.")
     yield Table("audit_slices", "The audit, slice by slice", rows)
