@@ -11,11 +11,11 @@ from .harness import Config, isolated
 from .record import has_gpu, run_suite
 from .report import markdown, write_docs
 
-SUITES = ("speed", "quality", "transforms", "structure", "estimators", "peers", "paper", "audit", "objectives")
+SUITES = ("speed", "quality", "transforms", "structure", "estimators", "peers", "paper", "gpu", "audit", "objectives")
 _MODES = {
     "tiny": "only check that everything runs",
     "quick": "fewer cases and trials, in under ten minutes (the default)",
-    "full": "what the docs show, in about an hour",
+    "full": "what the docs show, in about two hours",
 }
 
 

@@ -17,6 +17,9 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+import nhtp_jax as nhtp
+
+_QUEUED = 20
 T = TypeVar("T")
 Row = dict[str, Any]
 
@@ -83,8 +86,25 @@ def in_turns(calls: list[Callable[[], Any]], repeats: int) -> tuple[list[Any], n
     return results, np.median([[timed(call)[1] for call in calls] for _ in range(repeats)], axis=0)
 
 
+def on_gpu() -> bool:
+    return jax.default_backend() == "gpu"
+
+
 def pass_time(A: Any) -> float:
-    """The best time of NumPy's or SciPy's `r @ A`."""
+    """The best time of `r @ A` on the device: JAX's on a GPU, and NumPy's or SciPy's on a CPU."""
+    return _pass_in_jax(A) if on_gpu() else _pass_in_numpy(A)
+
+
+def _pass_in_jax(A: Any) -> float:
+    r = jax.numpy.ones(A.shape[0], A.dtype)
+    A = nhtp.sparse_matrix(A) if hasattr(A, "tocsc") else jax.numpy.asarray(A)
+    product = jax.jit(lambda r, A: r @ A)
+    # Waiting for a GPU can take longer than the product, so several are queued behind one wait.
+    with jax.default_matmul_precision("highest"):
+        return min(timed(lambda: [product(r, A) for _ in range(_QUEUED)])[1] for _ in range(10)) / _QUEUED
+
+
+def _pass_in_numpy(A: Any) -> float:
     A = np.asarray(A) if isinstance(A, jax.Array) else A
     r = np.ones(A.shape[0], A.dtype)
     best = min(timed(lambda: r @ A)[1] for _ in range(10))
@@ -100,17 +120,38 @@ def _status(field: str) -> int:
     return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
 
+def _device_memory(field: str) -> int:
+    return jax.devices()[0].memory_stats()[field]
+
+
 def peak_memory() -> int:
-    """The most bytes that this process has held."""
+    """The most bytes that this process has held on the device."""
+    if on_gpu():
+        return _device_memory("peak_bytes_in_use")
     return _status("VmHWM") if sys.platform == "linux" else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def added_memory(call: Callable[[], T]) -> tuple[T, int]:
-    """The result, and how far the call raised this process's memory at its peak."""
+    """The result, and how far the call raised this process's memory on the device, at its peak.
+
+    A GPU's peak cannot be reset, so use a fresh process, and data from `made_on_host`.
+    """
+    if on_gpu():
+        before = _device_memory("bytes_in_use")
+        return jax.block_until_ready(call()), peak_memory() - before
     if sys.platform == "linux":
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = peak_memory()
     return jax.block_until_ready(call()), peak_memory() - before
+
+
+def made_on_host(make: Callable[[], T]) -> T:
+    """Arrays on the device, whose making took none of a GPU's memory."""
+    if not on_gpu():
+        return jax.block_until_ready(make())
+    with jax.default_device(jax.devices("cpu")[0]):
+        arrays = make()
+    return jax.block_until_ready(jax.device_put(arrays, jax.devices()[0]))
 
 
 def _activated(config: Config, function: Callable[..., T], *args: Any) -> T:

@@ -4,14 +4,16 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from helpers import planted
+import scipy.sparse
+from helpers import compilations, planted
 from sklearn.datasets import dump_svmlight_file
 
-from bench import baselines, data, report
+from bench import baselines, data, harness, report
 from bench.harness import Config
 from bench.suites import paper, peers
 
@@ -78,3 +80,31 @@ def test_a_slow_first_call_of_ours_is_not_taken_for_a_warm_one(monkeypatch):
     monkeypatch.setattr(peers, "timed", lambda call: (np.zeros(20), next(times)))
     measured = peers.measure(Config("tiny", "cpu", "float64", None, ()), "nhtp_jax", "Gaussian", (10, 20, 2), 0)
     assert (measured.first_seconds, measured.seconds) == (60.0, 1.0)
+
+
+@pytest.mark.slow
+def test_skscopes_second_call_compiles_nothing():
+    pytest.importorskip("skscope")
+    problem = peers.problems.gaussian(jax.random.key(0), 20, 30, 2)
+    call = peers._solver("skscope", problem, is_logistic=False)
+    call()
+    with compilations() as seen:
+        np.testing.assert_allclose(call(), problem.x_true, atol=1e-3)
+    assert not seen
+
+
+def test_a_ratio_to_peers_is_the_median_over_seeds():
+    runs = lambda *times: [peers.Measured(0.0, seconds, 9.0, 0.0) for seconds in times]
+    found = {"nhtp_jax": runs(1, 2, 1), "one": runs(50, 6, 9), "other": runs(60, 9, 4)}
+    assert peers._verdict("case", found, is_logistic=False)["measured"].startswith("4.0 times")
+
+
+def test_on_a_gpu_a_pass_and_the_memory_are_the_devices(monkeypatch):
+    monkeypatch.setattr(harness, "on_gpu", lambda: True)
+    for A in (np.ones((3, 2)), scipy.sparse.csr_array(np.ones((3, 2)))):
+        with compilations() as seen:
+            assert harness.pass_time(A) > 0 and seen
+    stats = {"bytes_in_use": 100, "peak_bytes_in_use": 100}
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(memory_stats=lambda: stats)])
+    assert harness.added_memory(lambda: stats.update(peak_bytes_in_use=350))[1] == 250
+    assert harness.peak_memory() == 350

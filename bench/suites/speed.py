@@ -23,6 +23,7 @@ from ..harness import (
     added_memory,
     in_turns,
     isolated,
+    made_on_host,
     pass_time,
     progress,
     relative_error,
@@ -47,26 +48,27 @@ def _sensing(config: Config, draw: Any, n: int, s: int, seeds: int) -> tuple[flo
     return *np.median(runs, axis=0)[:2], max(run[2] for run in runs)
 
 
-def _first_call(config: Config, n: int, s: int) -> tuple[float, float, int]:
-    p = jax.block_until_ready(problems.partial_dct(jax.random.key(0), *config.size(n // 4, n, s)))
+def first_call(config: Config, n: int, s: int) -> tuple[float, float, int]:
+    """The first and the warm time of a partial DCT, and the memory that it adds. It needs a fresh process."""
+    p = made_on_host(lambda: problems.partial_dct(jax.random.key(0), *config.size(n // 4, n, s)))
     x0 = p.x0
     (_, first), memory = added_memory(lambda: timed(lambda: _closure(p, x0)))
     return first, warm(lambda: _closure(p, x0))[1], memory
 
 
 def _first_calls(config: Config) -> Row:
-    first = np.median([isolated(config, _first_call, 10000, 100)[0] for _ in range(config.by_mode(1, 1, 5))])
+    first = np.median([isolated(config, first_call, 10000, 100)[0] for _ in range(config.by_mode(1, 1, 5))])
     return target("First call, n = 10000, s = 100", "2.5 s", f"{first:.2f} s", first < 2.5)
 
 
 def _growth(config: Config, n: int) -> tuple[float, int]:
-    _, seconds, memory = _first_call(config, n, 100)
+    _, seconds, memory = first_call(config, n, 100)
     m, n = config.size(n // 4, n)
     return seconds, memory + m * n * np.dtype(config.dtype).itemsize
 
 
 def _targets(config: Config) -> Iterator[Row]:
-    seeds = config.by_mode(1, 2, 5)
+    seeds = config.by_mode(1, 3, 5)
     cases = [(10000, 100, 9), (10000, 500, 20), (25000, 1250, 20)]
     for n, s, limit in progress(cases[: config.by_mode(1, 2, 3)], "sensing"):
         for name, draw, room in [
@@ -98,7 +100,7 @@ def _targets(config: Config) -> Iterator[Row]:
 
     yield _first_calls(config)
     if config.mode == "full":
-        memory = isolated(config, _first_call, 25000, 1250)[2] / 1e9
+        memory = isolated(config, first_call, 25000, 1250)[2] / 1e9
         yield target(
             "Memory above the data, n = 25000, s = 1250",
             "0.5 GB",

@@ -42,10 +42,17 @@ def _derivatives(config: Config) -> Iterator[Row]:
     )
 
 
-def _omp(config: Config, count: int, s: int) -> tuple[float, float]:
-    A, X, B = map(np.asarray, data.signals(0, count, 64, 256, s))
+def _omp(config: Config, count: int, s: int, seed: int) -> tuple[float, float]:
+    A, X, B = map(np.asarray, data.signals(seed, count, 64, 256, s))
     found, seconds = warm(lambda: orthogonal_mp_gram(A.T @ A, A.T @ B.T, n_nonzero_coefs=s))
     return np.mean(relative_error(found.T, X) < 0.01), seconds
+
+
+def _against_omp(config: Config, count: int, s: int, seed: int) -> tuple[float, ...]:
+    A, X, B = data.signals(seed, count, 64, 256, s)
+    result, seconds = warm(lambda: _batch(A, s, B))
+    peer_rate, peer_seconds = isolated(config, _omp, count, s, seed)
+    return np.mean(relative_error(result.x, X) < 0.01), seconds, peer_rate, peer_seconds, peer_seconds / seconds
 
 
 def _many(config: Config) -> Row:
@@ -67,21 +74,14 @@ def _many(config: Config) -> Row:
 def _batches(config: Config) -> Iterator[Row]:
     (count,) = config.size(1000)
     for s, goal, speed in [(12, 0.995, 4), (22, 0.97, 0.5)][: config.by_mode(1, 1, 2)]:
-        A, X, B = data.signals(0, count, 64, 256, s)
-        result, seconds = warm(lambda A=A, s=s, B=B: _batch(A, s, B))
-        rate, (peer_rate, peer_seconds) = (
-            np.mean(relative_error(result.x, X) < 0.01),
-            isolated(config, _omp, count, s),
-        )
-        measured = (
-            f"{rate:.1%} in {seconds:.3f} s; OMP {peer_rate:.1%} in {peer_seconds:.3f} s, "
-            f"{peer_seconds / seconds:.2f} times ours"
-        )
+        runs = [_against_omp(config, count, s, seed) for seed in range(config.by_mode(1, 3, 3))]
+        rate, seconds, peer_rate, peer_seconds, ratio = np.median(runs, axis=0)
+        measured = f"{rate:.1%} in {seconds:.3f} s; OMP {peer_rate:.1%} in {peer_seconds:.3f} s, {ratio:.2f} times ours"
         yield target(
             f"1000 signals, 64 x 256, s = {s}",
             f"{goal:.1%}, with OMP at {speed} times our time",
             measured,
-            rate >= goal and peer_seconds >= speed * seconds,
+            rate >= goal and ratio >= speed,
         )
     if config.mode == "quick":
         return
@@ -101,5 +101,5 @@ def run(config: Config) -> Iterator[Table]:
         "transforms",
         "Derivatives and batches",
         [*_derivatives(config), *_batches(config)],
-        "OMP is scikit-learn's `orthogonal_mp_gram`.",
+        "OMP is scikit-learn's `orthogonal_mp_gram`. Figures against it are medians over three seeds.",
     )
