@@ -9,7 +9,7 @@ from ..harness import Config, Row, Table, in_parallel, quick_compilation
 
 def _count(config: Config, case: Slice) -> int:
     """The search costs many times the descent, so its slices are smaller."""
-    return config.by_mode(12, 120, 600) if case.effort else config.by_mode(12, 900, 8400)
+    return config.by_mode(12, 120, 300) if case.effort else config.by_mode(12, 900, 8400)
 
 
 def _problems(config: Config, case: Slice, seed: int) -> Row:
