@@ -6,22 +6,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from .._runtime.cut import LANE_BYTES, Cut, cut_for, take_chunk
-from .._runtime.host import solve_from_host
-from .._runtime.lanes import Lanes, Members, Shared, inputs_of, transposes
-from .._runtime.solver import Solver, in_trace, run, solver_for
-from .call import Inputs, describe
+from .._method.task import Controls, Solution
+from .._runtime.answer import answer
+from .._runtime.batches import solve_from_host, solve_in_trace
+from .._runtime.cut import cut_for
+from .._runtime.lanes import Members, Shared
+from .._runtime.solver import Common, Solver, solver_for
+from .._runtime.stages import derive
+from .call import Call, Inputs, Keywords, describe, one_member
 from .keywords import read_start
-from .options import Options, read_count
+from .options import Options
 from .result import Result
+from .setup import controls_for, history_length, progress_bar, searches
 
 
 def solve_batch(
     f: Callable[..., Any],
     x0: Any,
-    s: int,
+    s: Any,
     batch: Any,
     *,
     x0_axis: int | None = None,
@@ -30,57 +33,88 @@ def solve_batch(
     free: Any = None,
     groups: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    limits: tuple[Any, Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    target: Any = None,
+    has_aux: bool = False,
     options: Options | None = None,
 ) -> Result:
-    """Minimises `f(x, item, *args)` for each item of `batch`, as `solve` would.
+    """Minimises `f(x, item, *args)` for each item of `batch`.
 
-    Unlike `vmap(solve)`, no problem waits for a slower one, and memory is bounded for any batch size.
-    A batch that is sharded along its leading axis runs on all its devices.
+    Unlike `vmap(solve)`, no problem waits for a slower one, and memory is bounded for any batch size. A small item
+    gets a shorter search than `solve` would give it: about a twentieth, so `Options(effort=20)` matches that. Its
+    answer depends neither on the size of the batch nor on the other items. A batch that is sharded along its leading
+    axis runs on all its devices.
 
     Args:
+        f: As in `solve`, with the item as its second argument.
+        x0: One start for all the items, or one for each.
+        s: As in `solve`.
         batch: A pytree of arrays with one leading axis. None means many starts, and `f` then gets no item.
         x0_axis: 0 if `x0` holds a start for each item, None if they share it.
         progress: Whether to show a tqdm bar. There is none inside a trace.
-
-    The other arguments are those of `solve`, and describe one item.
+        args: As in `solve`. All items share them.
+        free: As in `solve`, for one item.
+        groups: As in `solve`, for one item.
+        bounds: As in `solve`, for one item.
+        limits: As in `solve`, for one item.
+        equalities: As in `solve`. It gets the item too.
+        target: As in `solve`: a scalar, or one for each item.
+        has_aux: As in `solve`.
+        options: As in `solve`.
 
     Returns:
         A `Result` whose fields have a leading axis.
 
-    >>> targets = jnp.array([[3.0, -5.0], [2.0, 1.0]])
-    >>> solve_batch(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(2), 1, targets).x.round(3).tolist()
-    [[0.0, -5.0], [2.0, 0.0]]
+    Examples:
+        >>> signals = jnp.array([[3.0, -5.0], [2.0, 1.0]])
+        >>> solve_batch(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(2), 1, signals).x.round(3).tolist()
+        [[0.0, -5.0], [2.0, 0.0]]
     """
-    limit = read_count("s", s)
-    items, item, starts, start = _read_members(batch, x0, x0_axis)
-    description, inputs = describe(
-        f, start, limit, args=args, free=free, groups=groups, bounds=bounds, options=options, item=item
+    keywords = Keywords(
+        args=args,
+        free=free,
+        groups=groups,
+        bounds=bounds,
+        limits=limits,
+        equalities=equalities,
+        target=target,
+        has_aux=has_aux,
+        options=options,
     )
-    solver = solver_for(description)
+    call, count = describe_batch(f, x0, s, batch, x0_axis, keywords)
+    solver = solver_for(call.description)
+    history = history_length(solver, call)
 
-    def compute(inputs: Inputs) -> Result:
-        members = Members(inputs.x0 if starts else None, inputs.data[: len(items)])
-        shared = Shared(None if starts else inputs.x0, inputs.data[len(items) :], inputs.bounds, {})
-        from_host = len(jax.tree.leaves(members)[0]) > 0 and not in_trace((members, shared))
-        cut = cut_for(solver, members, shared, from_host)
-        if not from_host:
-            return solver.compiled(nhtp_solve_batch, cut, automatic=False)(members, shared)
-        members, shared = jax.tree.map(jnp.asarray, (members, shared))
-        return solve_from_host(solver, cut, members, shared, progress)
+    def compute(inputs: Inputs, from_host: bool) -> Solution:
+        members, shared = split(
+            solver, inputs, controls_for(solver, call), own_starts=x0_axis == 0, from_host=from_host
+        )
+        cut = cut_for(solver, members, from_host=from_host and count > 0, history=history)
+        if not (from_host and count):
+            whole = solver.compiled(solve_in_trace, cut, searches(call), history, outermost=False, automatic=False)
+            return whole(members, shared)
+        with progress_bar(progress, total=count, unit="problem") as move:
+            report = move or (lambda done: None)
+            return solve_from_host(
+                solver, cut, members, shared, searches=searches(call), history=history, report=report
+            )
 
-    return run(solver, Inputs(starts or inputs.x0, items + inputs.data[len(items) :], inputs.bounds), compute)
+    return answer(solver, call.inputs, compute)
 
 
-def _read_members(batch: Any, x0: Any, x0_axis: Any) -> tuple[list[Any], Any, list[Any], Any]:
-    """The arrays of the batch and the shapes of one item, then the same for the starts."""
+def describe_batch(
+    f: Callable[..., Any], x0: Any, s: Any, batch: Any, x0_axis: Any, keywords: Keywords
+) -> tuple[Call, int]:
+    """The call, whose inputs have the leading axis where they differ between items, and the number of those."""
     if not (x0_axis is None or (type(x0_axis) is int and x0_axis == 0)):
         raise ValueError(f"x0_axis must be None or 0, not {x0_axis!r}. Move the axis of the starts to the front.")
-    items, tree = jax.tree.flatten(batch)
+    items = jax.tree.leaves(batch)
     if not items and (x0_axis is None or batch is not None):
         raise ValueError(
             "batch holds no array. Pass one with a leading axis, or batch=None and x0_axis=0 for many starts."
         )
-    starts, start_tree = ([], None) if x0_axis is None else read_start(x0, may_be_empty=True)
+    starts, tree = ([], None) if x0_axis is None else read_start(x0, may_be_empty=True)
     lengths = {np.shape(array)[:1] if hasattr(array, "dtype") else () for array in items + starts}
     if () in lengths or len(lengths) > 1:
         names = "batch" if not starts else "batch and x0 (as x0_axis=0)"
@@ -88,47 +122,24 @@ def _read_members(batch: Any, x0: Any, x0_axis: Any) -> tuple[list[Any], Any, li
         raise ValueError(
             f"Each leaf of {names} must be an array with the same leading axis, but the shapes are {shapes}."
         )
-    one = lambda array: jax.ShapeDtypeStruct(
-        array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    ((count,),) = lengths
+    start = jax.tree.unflatten(tree, map(one_member, starts)) if starts else x0
+    call = describe(f, start, s, keywords, batch=batch, in_batch=True)
+    target = call.inputs.target
+    if target is not None and target.shape not in ((), (count,)):
+        raise ValueError(f"target must be a scalar or have one entry for each of the {count} items, not {len(target)}.")
+    if target is not None and not target.ndim:
+        target = (jnp if isinstance(target, jax.Array) else np).broadcast_to(target, (count,))
+    return call._replace(inputs=call.inputs._replace(x0=starts or call.inputs.x0, target=target)), count
+
+
+def split(
+    solver: Solver, inputs: Inputs, controls: Controls, *, own_starts: bool, from_host: bool
+) -> tuple[Members, Shared]:
+    items, data = inputs.data[: solver.item_count], inputs.data[solver.item_count :]
+    common = Common(data, inputs.bounds, controls, solver.compiled(derive, outermost=from_host)(data))
+    both = (
+        Members(inputs.x0 if own_starts else None, items, inputs.target),
+        Shared(common, None if own_starts else inputs.x0, None),
     )
-    item = jax.tree.unflatten(tree, [one(array) for array in items])
-    return (
-        items,
-        item,
-        starts,
-        jax.tree.unflatten(start_tree, [one(array) for array in starts]) if starts else x0,
-    )
-
-
-def nhtp_solve_batch(solver: Solver, cut: Cut, members: Members, shared: Shared) -> Result:
-    """The whole batch as one differentiable program."""
-
-    def solve_part(members: Members, shared: Shared) -> Result:
-        count = len(jax.tree.leaves(members)[0])
-        if not count:
-            blank = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), members)
-            return jax.tree.map(
-                lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), jax.eval_shape(solve_part, blank, shared)
-            )
-        chunks = -(-count // cut.chunk)
-        chunk = -(-count // chunks)
-        fast = shared._replace(transposes=transposes(solver, take_chunk(members, jnp.int32(0), 1), shared))
-
-        def solve_chunk(first: Array) -> Result:
-            part = take_chunk(members, first, chunk)
-            lanes = Lanes(solver, cut.lanes, part, fast)
-            solutions = lanes.finish(lanes.advance(lanes.begin(count - first), to_the_end=True))
-            result = lambda pair: solver.result(inputs_of(pair[0], shared), pair[1])
-            group = max(1, min(chunk, LANE_BYTES // solver.settings.memory))
-            return (
-                jax.vmap(result)((part, solutions))
-                if group == chunk
-                else lax.map(jax.checkpoint(result), (part, solutions), batch_size=group)
-            )
-
-        if chunks == 1:
-            return solve_chunk(jnp.int32(0))
-        results = lax.map(solve_chunk, chunk * jnp.arange(chunks, dtype=jnp.int32))
-        return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
-
-    return cut.on_devices(solve_part, members, shared)
+    return jax.tree.map(jnp.asarray, both) if from_host else both

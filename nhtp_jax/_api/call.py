@@ -1,37 +1,71 @@
 """Checks a call, and splits it into a static description and the arrays that it runs on."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._constraints.limits import Limits
 from .._constraints.units import Units
+from .._kernels import hardware
 from .._kernels.matrices import may_be_sharded
 from .._objective.jaxpr.capture import capture
-from .._objective.jaxpr.program import Program
+from .._objective.jaxpr.program import Program, Side
 from .._objective.layout import Layout
-from .keywords import read_bounds, read_start, read_units
+from .budgets import read_budgets
+from .keywords import read_bounds, read_start
 from .options import Options, PaperOptions
+
+_SMALL_WORKING_SET = 64  # slots
 
 
 class Description(NamedTuple):
     """All that the compiled solver depends on. It holds no user data."""
 
     program: Program
+    equalities: Side | None
+    aux: Side | None
     layout: Layout
     units: Units
-    limit: int
-    options: Options
+    limits: Limits | None
+    places: int
+    items: int | None  # the number of arrays in an item, for a batch
+    paper: PaperOptions | None
     bounded: bool
     sharded: bool
+    hardware: hardware.Hardware
 
 
 class Inputs(NamedTuple):
     x0: list[Any]
     data: list[Any]  # an item's arrays come first
     bounds: tuple[Any, Any] | None
+    target: Any
+
+
+class Call(NamedTuple):
+    description: Description
+    inputs: Inputs
+    options: Options
+    limit: int  # the most units that may be in use
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keywords:
+    """The arguments that the public functions share, as the user gave them."""
+
+    args: Any = ()
+    free: Any = None
+    groups: Any = None
+    bounds: Any = None
+    limits: Any = None
+    equalities: Any = None
+    target: Any = None
+    has_aux: Any = False
+    options: Any = None
 
 
 def _is_dynamic(leaf: Any) -> bool:
@@ -41,62 +75,105 @@ def _is_dynamic(leaf: Any) -> bool:
 
 
 def describe(
-    f: Callable[..., Any],
-    x0: Any,
-    limit: int,
-    *,
-    args: Any,
-    free: Any,
-    groups: Any,
-    bounds: Any,
-    options: Any,
-    item: Any = None,
-) -> tuple[Description, Inputs]:
-    """`item` holds the shapes of one member of a batch, if there is one."""
-    if not callable(f):
-        raise TypeError(f"f must be a function f(x, *args), not {type(f).__name__}.")
-    if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, not {type(args).__name__}. For one argument, pass args=(value,).")
-    if not isinstance(options, Options | None):
-        raise TypeError(f"options must be an Options or None, not {type(options).__name__}.")
+    f: Callable[..., Any], x0: Any, s: Any, keywords: Keywords, *, batch: Any = None, in_batch: bool = False
+) -> Call:
+    """For a batch, `x0` describes one start, and `batch` holds the items, if there are any."""
+    _check_types(f, keywords)
     arrays, tree = read_start(x0)
-    layout = Layout.of(tree, arrays)
-    if isinstance(options, PaperOptions):
-        _check_paper_mode(layout, free=free, groups=groups, bounds=bounds)
-    units = read_units(layout, free, groups)
-    flat_bounds = read_bounds(layout, units, bounds)
+    layout, options = Layout.of(tree, arrays), keywords.options or Options()
+    paper = options if isinstance(options, PaperOptions) else None
+    units, limits, limit = read_budgets(layout, s, keywords.free, keywords.groups, keywords.limits)
+    if paper is not None:
+        _check_paper_mode(layout, keywords, s)
+    bounds = read_bounds(layout, units, keywords.bounds)
+    items = jax.tree.leaves(batch)
+    program, data = _trace(f, layout, keywords, batch)
+    data, sides = items + data[len(items) :], list(program.sides)
+    description = Description(
+        program=program,
+        equalities=sides.pop(0) if keywords.equalities is not None else None,
+        aux=sides.pop(0) if keywords.has_aux else None,
+        layout=layout,
+        units=units,
+        limits=limits,
+        places=max(limit, 1) if paper else _places(limit, units, in_batch=in_batch),
+        items=len(items) if in_batch else None,
+        paper=paper and replace(paper, tol=0.0, max_iter=0, history=False),
+        bounded=bounds is not None,
+        sharded=any(may_be_sharded(value) for value in data[len(items) :]),
+        hardware=hardware.hardware_of((data, arrays)),
+    )
+    return Call(
+        description, Inputs(arrays, data, bounds, _read_target(keywords.target, layout, in_batch)), options, limit
+    )
 
-    item_leaves, item_tree = jax.tree.flatten(item)
-    leaves, args_tree = jax.tree.flatten(args)
+
+def _places(limit: int, units: Units, *, in_batch: bool) -> int:
+    """`limit` rounded up, so that nearby values share a compilation. A batch would pay for each spare place many times."""
+    step = 4 if in_batch else 16
+    if limit > 32 or units.capacity(min(step, units.count)) > _SMALL_WORKING_SET + len(units.free):
+        step = (
+            max(1, (1 << (limit - 1).bit_length()) // 16)
+            if limit > 16
+            else min(step, 1 << max(limit - 1, 0).bit_length())
+        )
+    return max(1, min(-(-max(limit, 1) // step) * step, units.count))
+
+
+def _trace(f: Callable[..., Any], layout: Layout, keywords: Keywords, batch: Any) -> tuple[Program, list[Any]]:
+    items, item_tree = jax.tree.flatten(batch)
+    leaves, args_tree = jax.tree.flatten(keywords.args)
     dynamic = {id(leaf): leaf for leaf in leaves if isinstance(leaf, np.ndarray | jax.Array) and _is_dynamic(leaf)}
     # One array passed twice is read once. Equal floats stay apart, or their identity would decide the program.
     keys = [id(leaf) if id(leaf) in dynamic else -1 - i if _is_dynamic(leaf) else None for i, leaf in enumerate(leaves)]
     dynamic = {key: leaf for key, leaf in zip(keys, leaves) if key is not None}
 
     def objective(x: list[Any], data: list[Any]) -> Any:
-        traced = dict(zip(dynamic, data[len(item_leaves) :]))
+        traced = dict(zip(dynamic, data[len(items) :]))
         rest = jax.tree.unflatten(args_tree, [leaf if key is None else traced[key] for key, leaf in zip(keys, leaves)])
-        member = () if item is None else (jax.tree.unflatten(item_tree, data[: len(item_leaves)]),)
-        return _checked(f(jax.tree.unflatten(tree, x), *member, *rest)), []
+        member = () if batch is None else (jax.tree.unflatten(item_tree, data[: len(items)]),)
+        call = lambda function: function(jax.tree.unflatten(layout.tree, x), *member, *rest)
+        value, *aux = _pair(call(f)) if keywords.has_aux else (call(f),)
+        equalities = [] if keywords.equalities is None else [_checked_equalities(call(keywords.equalities))]
+        return _checked(value), equalities + aux
 
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in layout.leaves]
-    program, data = capture(objective, shapes, [*item_leaves, *dynamic.values()])
-    sharded = any(may_be_sharded(value) for value in data)
-    description = Description(
-        program,
-        layout,
-        units,
-        min(limit, units.count),
-        options or Options(),
-        flat_bounds is not None,
-        sharded,
-    )
-    return description, Inputs(arrays, data, flat_bounds)
+    return capture(objective, shapes, [*map(one_member, items), *dynamic.values()])
+
+
+def one_member(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
+
+
+def _check_types(f: Any, keywords: Keywords) -> None:
+    if not callable(f):
+        raise TypeError(f"f must be a function f(x, *args), not {type(f).__name__}.")
+    if not isinstance(keywords.args, tuple):
+        raise TypeError(
+            f"args must be a tuple, not {type(keywords.args).__name__}. For one argument, pass args=(value,)."
+        )
+    if not isinstance(keywords.options, Options | None):
+        raise TypeError(f"options must be an Options or None, not {type(keywords.options).__name__}.")
+    if not isinstance(keywords.has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, not {keywords.has_aux!r}.")
+    if not (keywords.equalities is None or callable(keywords.equalities)):
+        raise TypeError(
+            f"equalities must be a function with the arguments of f, not {type(keywords.equalities).__name__}. "
+            "For several, return them in one array."
+        )
+
+
+def _pair(returned: Any) -> tuple[Any, Any]:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(f"With has_aux=True, f must return a pair (value, aux), not {type(returned).__name__}.")
+    return returned[0], returned[1]
 
 
 def _checked(value: Any) -> Any:
     if not (isinstance(value, float) or hasattr(value, "dtype")):
-        raise TypeError(f"f must return a real scalar, not {type(value).__name__}. Return the loss alone.")
+        raise TypeError(
+            f"f must return a real scalar, not {type(value).__name__}. For (value, aux), pass has_aux=True."
+        )
     value = jnp.asarray(value)
     if value.shape:
         raise ValueError(f"f must return a scalar, but its result has shape {value.shape}. Sum it, or take its mean.")
@@ -105,9 +182,39 @@ def _checked(value: Any) -> Any:
     return value
 
 
-def _check_paper_mode(layout: Layout, **keywords: Any) -> None:
-    given = [name for name, value in keywords.items() if value is not None]
-    if any(leaf.width == 2 for leaf in layout.leaves):
-        given.append("a complex x0")
+def _checked_equalities(values: Any) -> Any:
+    parts = jax.tree.leaves(values)
+    if not parts or not all(isinstance(part, float) or hasattr(part, "dtype") for part in parts):
+        raise TypeError(f"equalities must return a real scalar or array, not {values!r}.")
+    parts = [jnp.ravel(part) for part in map(jnp.asarray, parts)]
+    if wrong := [part.dtype for part in parts if not jnp.issubdtype(part.dtype, jnp.floating)]:
+        raise TypeError(
+            f"equalities must return real floats that are zero at the answer, not {wrong[0]}. "
+            "Write a - b for a == b, and give real and imaginary parts a row each."
+        )
+    if not sum(part.size for part in parts):
+        raise ValueError("equalities returned an empty array. Pass equalities=None if there are none.")
+    return jnp.concatenate(parts)
+
+
+def _read_target(target: Any, layout: Layout, in_batch: bool) -> Any:
+    if target is None:
+        return None
+    value = target if isinstance(target, jax.Array) else np.asarray(target)
+    if value.dtype.kind not in "iuf":
+        raise TypeError(f"target must be a real number, a value of f that is good enough, not {target!r}.")
+    if value.ndim > in_batch:
+        wanted = "a scalar, or have one entry for each item" if in_batch else "a scalar"
+        raise ValueError(f"target must be {wanted}, but has shape {value.shape}.")
+    if not isinstance(value, jax.core.Tracer) and np.isnan(value).any():
+        raise ValueError("target must not be NaN. Pass None for no target.")
+    return value.astype(layout.dtype)
+
+
+def _check_paper_mode(layout: Layout, keywords: Keywords, s: Any) -> None:
+    names = ("free", "groups", "bounds", "limits", "equalities", "target")
+    given = [name for name in names if getattr(keywords, name) is not None]
+    given += ["a complex x0"] * any(leaf.width == 2 for leaf in layout.leaves)
+    given += ["s as a tree"] * (not jax.tree_util.all_leaves([s]) and s is not None)
     if given:
         raise ValueError(f"Paper mode has no meaning for {' or '.join(given)}. Use the default Options().")

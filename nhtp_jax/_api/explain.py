@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._objective.product import Product
-from .._runtime.solver import solver_for
-from .call import describe
-from .options import Options, read_count
+from .._runtime.solver import Solver, solver_for
+from .call import Keywords, describe
+from .options import Options
+from .setup import history_length, searches
 
 
 @dataclass(frozen=True, repr=False)
@@ -18,7 +19,8 @@ class Plan:
         restricted: Whether at least one product takes the fast path.
         reason: Why none does, or None.
         newton_solver: "direct" or "conjugate gradients".
-        memory: About how many bytes a solve needs beyond its data.
+        memory: About how many bytes a solve needs beyond its data, its result and its history included.
+        shared_hessian: Whether `f` is quadratic and its whole Hessian is computed once.
     """
 
     restricted: bool
@@ -26,6 +28,7 @@ class Plan:
     newton_solver: str
     memory: int
     _findings: tuple[str, ...]
+    shared_hessian: bool = False
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -40,39 +43,91 @@ class Plan:
 def explain(
     f: Callable[..., Any],
     x0: Any,
-    s: int,
+    s: Any,
     *,
     args: tuple[Any, ...] = (),
     free: Any = None,
     groups: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    limits: tuple[Any, Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    target: Any = None,
+    has_aux: bool = False,
     options: Options | None = None,
 ) -> Plan:
     """Traces `f` and says how `solve` would treat it, without solving or compiling.
 
-    >>> import jax.numpy as jnp
-    >>> A = jnp.ones((20, 50))
-    >>> explain(lambda x: jnp.sum((A @ x - 1) ** 2), jnp.zeros(50), 3).restricted
-    True
+    Args:
+        f: As in `solve`.
+        x0: As in `solve`.
+        s: As in `solve`.
+        args: As in `solve`.
+        free: As in `solve`.
+        groups: As in `solve`.
+        bounds: As in `solve`.
+        limits: As in `solve`.
+        equalities: As in `solve`.
+        target: As in `solve`.
+        has_aux: As in `solve`.
+        options: As in `solve`.
+
+    Returns:
+        A `Plan`. Print it.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> A = jnp.ones((20, 50))
+        >>> explain(lambda x: jnp.sum((A @ x - 1) ** 2), jnp.zeros(50), 3).restricted
+        True
     """
-    description, _ = describe(
-        f, x0, read_count("s", s), args=args, free=free, groups=groups, bounds=bounds, options=options
+    keywords = Keywords(
+        args=args,
+        free=free,
+        groups=groups,
+        bounds=bounds,
+        limits=limits,
+        equalities=equalities,
+        target=target,
+        has_aux=has_aux,
+        options=options,
     )
-    solver = solver_for(description)
+    call = describe(f, x0, s, keywords)
+    solver = solver_for(call.description)
     solver.check_differentiable()
-    structure, settings, units = solver.structure, solver.settings, solver.units
+    structure, plans, units = solver.structure, solver.plans, solver.units
     obstacles = list(dict.fromkeys(structure.obstacles))
     reason = None if structure.products else "; ".join(obstacles) or "f has no product of x with a data matrix"
     findings = [
         f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; "
-        f"{solver.limit} of {units.count} candidates",
+        f"{call.limit} of {units.count} candidates",
         f"Fast path: {'yes' if reason is None else f'no, because {reason}'}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),
-        f"Hessian: {'constant' if structure.quadratic else 'varies with x'}",
+        f"Hessian: {_hessian(solver)}",
     ]
-    newton_solver = "direct" if settings.direct else "conjugate gradients"
-    return Plan(reason is None, reason, newton_solver, settings.memory, tuple(findings))
+    if call.description.limits is not None:
+        findings.append(f"Limits: {len(call.description.limits.counts)} labels")
+    if solver.equalities:
+        findings.append(f"Equalities: {solver.equalities}, {'nonlinear' if solver.curved else 'linear'}")
+    # A history is held by the state of one stage and by that of the next.
+    entries = plans.entries(searches=searches(call)) + plans.shared_entries + solver.derived_entries
+    entries += 2 * 3 * (history_length(solver, call) or 0)
+    return Plan(
+        restricted=reason is None,
+        reason=reason,
+        newton_solver="direct" if plans.refit.direct else "conjugate gradients",
+        memory=entries * solver.layout.dtype.itemsize,
+        _findings=tuple(findings),
+        shared_hessian=plans.has_gram,
+    )
+
+
+def _hessian(solver: Solver) -> str:
+    if solver.plans.compresses:
+        return "constant, computed once and shared; only the finish reads the data again"
+    if solver.plans.has_gram:
+        return "constant, computed once and shared"
+    return "constant" if solver.structure.quadratic else "varies with x"
 
 
 def _summary(product: Product, places: int) -> str:

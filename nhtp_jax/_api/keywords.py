@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from .._constraints.bounds import valid_bounds
 from .._constraints.units import FREE, Units
 from .._objective.layout import Layout
 
@@ -41,7 +41,7 @@ def read_start(x0: Any, may_be_empty: bool = False) -> tuple[list[Any], Any]:
     return arrays, tree
 
 
-def _match(name: str, prefix: Any, layout: Layout, convert: Callable[[Any], Any]) -> list[Any]:
+def match_tree(name: str, prefix: Any, layout: Layout, convert: Callable[[Any], Any]) -> list[Any]:
     """One value, or None, for each leaf of `x0`."""
 
     def descend(value: Any, tree: Any) -> list[Any]:
@@ -72,11 +72,11 @@ def _match(name: str, prefix: Any, layout: Layout, convert: Callable[[Any], Any]
     return values
 
 
-def _per_entry(name: str, prefix: Any, layout: Layout, kinds: str, wanted: str, default: Any) -> np.ndarray:
+def per_entry(name: str, prefix: Any, layout: Layout, kinds: str, wanted: str, default: Any) -> np.ndarray:
     if is_traced(prefix):
         raise TypeError(f"{name} must be concrete, but is traced. Build it with NumPy, or outside jit.")
     parts = []
-    for value, leaf in zip(_match(name, prefix, layout, np.asarray), layout.leaves):
+    for value, leaf in zip(match_tree(name, prefix, layout, np.asarray), layout.leaves):
         if value is not None and value.dtype.kind not in kinds:
             raise TypeError(f"{name} must hold {wanted}, but has dtype {value.dtype}.")
         value = np.asarray(default if value is None else value).astype(type(default))
@@ -84,11 +84,18 @@ def _per_entry(name: str, prefix: Any, layout: Layout, kinds: str, wanted: str, 
     return np.concatenate(parts)
 
 
-def read_units(layout: Layout, free: Any, groups: Any) -> Units:
-    if free is None and groups is None and all(leaf.width == 1 for leaf in layout.leaves):
+def per_coordinate(layout: Layout, values: np.ndarray) -> np.ndarray:
+    """Repeats the value of each complex entry for its two parts."""
+    widths = [np.full(np.prod(leaf.shape, dtype=int), leaf.width) for leaf in layout.leaves]
+    return np.repeat(values, np.concatenate(widths))
+
+
+def read_units(layout: Layout, free: Any, groups: Any, also_free: np.ndarray | None = None) -> Units:
+    if free is None and groups is None and also_free is None and all(leaf.width == 1 for leaf in layout.leaves):
         return Units(layout.size)
-    is_free = _per_entry("free", free, layout, "b", "booleans (a mask, not a list of indices)", False)
-    labels = _per_entry("groups", groups, layout, "iu", "integer labels", -1)
+    is_free = per_entry("free", free, layout, "b", "booleans (a mask, not a list of indices)", False)
+    is_free = is_free if also_free is None else is_free | also_free
+    labels = per_entry("groups", groups, layout, "iu", "integer labels", -1)
     labelled = (labels >= 0) & ~is_free
     # A unit is named by its first entry, so that the choice of labels cannot change a tie.
     leader = np.arange(len(labels))
@@ -96,10 +103,9 @@ def read_units(layout: Layout, free: Any, groups: Any) -> Units:
     leader[labelled] = np.flatnonzero(labelled)[first][inverse]
     leads = (leader == np.arange(len(labels))) & ~is_free
     owner = np.where(is_free, FREE, np.cumsum(leads)[leader] - 1).astype(np.int32)
-    widths = np.concatenate([np.full(np.prod(leaf.shape, dtype=int), leaf.width) for leaf in layout.leaves])
     if leads.sum() == layout.size:
         return Units(layout.size)
-    return Units(layout.size, np.repeat(owner, widths), grouped=len(first) < labelled.sum())
+    return Units(layout.size, per_coordinate(layout, owner), grouped=len(first) < labelled.sum())
 
 
 def read_bounds(layout: Layout, units: Units, bounds: Any) -> tuple[Any, Any] | None:
@@ -121,17 +127,11 @@ def read_bounds(layout: Layout, units: Units, bounds: Any) -> tuple[Any, Any] | 
     return lower, upper
 
 
-def valid_bounds(units: Units, lower: Any, upper: Any, xp: Any = jnp) -> Array:
-    is_free = False if units.owner is None else units.owner == FREE
-    holds_zero = (lower <= 0) & (upper >= 0)
-    return xp.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf) & (is_free | holds_zero))
-
-
 def _side(name: str, prefix: Any, layout: Layout, unbounded: float) -> Any:
     xp: Any = jnp if is_traced(prefix) else np
     parts = []
     for value, leaf in zip(
-        _match(name, prefix, layout, lambda v: (jnp if is_traced(v) else np).asarray(v)), layout.leaves
+        match_tree(name, prefix, layout, lambda v: (jnp if is_traced(v) else np).asarray(v)), layout.leaves
     ):
         value = np.asarray(unbounded) if value is None else value
         if not (jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)):

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+LONGEST_HISTORY = 10**7
+
 
 def _concrete(name: str, value: Any, kinds: str, wanted: str) -> Any:
     if isinstance(value, jax.core.Tracer):
@@ -38,10 +40,10 @@ class Options:
     """How hard to work, and when to stop.
 
     Attributes:
-        tol: The bound on `Result.residual` for convergence. None polishes down to rounding, and accepts
-            4e-10 in float64 and 7e-5 in float32.
+        tol: Ends the finish once `Result.residual` is below it, and a Newton step could gain less than this
+            share of `f`. None polishes down to rounding.
         max_iter: The cap on all iterations, search and finish together. None leaves room for the search.
-        effort: 0 stops at the first stationary point, 1 is the default search, and 10 has ten times its budget.
+        effort: 0 only descends, 1 adds the default search, and 10 gives that ten times its budget.
         history: Whether to record `Result.history`.
     """
 
@@ -57,6 +59,11 @@ class Options:
             self._set("max_iter", min(read_count("max_iter", self.max_iter), 2**31 - 1))
         self._set("effort", _read_real("effort", self.effort, lambda v: v >= 0, "of 0 or more"))
         self._set("history", _concrete("history", self.history, "b", "True or False"))
+        if self.history and (self.max_iter or 0) > LONGEST_HISTORY:
+            raise ValueError(
+                f"history=True keeps max_iter entries, and at most {LONGEST_HISTORY}, but max_iter is {self.max_iter}. "
+                "Lower max_iter, or leave it None."
+            )
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

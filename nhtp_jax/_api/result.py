@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 1
     STALLED = 2
     NONFINITE = 3
+    INFEASIBLE = 4
 
 
 MESSAGES = {
@@ -28,6 +29,10 @@ MESSAGES = {
     Status.NONFINITE: (
         "f or its gradient is not finite at the start, or the bounds are invalid. Look for NaN or inf in the "
         "data, args, x0 and bounds, and check that f is defined at x0 once it is projected."
+    ),
+    Status.INFEASIBLE: (
+        "No point was found that satisfies the equalities within s, the limits and the bounds. Check that one "
+        "exists, and then raise s or effort, or start from it."
     ),
 }
 
@@ -51,6 +56,7 @@ class Result:
         iterations: The iterations spent.
         residual: How far `x` is from stationary, between 0 and 1 and in no units.
         history: None, or the arrays `fun`, `residual` and `step_size` after each step, NaN from `iterations` on.
+        aux: With `has_aux=True`, the second result of `f` at `x`. Otherwise None.
     """
 
     x: Any
@@ -60,6 +66,7 @@ class Result:
     iterations: Array
     residual: Array
     history: History | None
+    aux: Any = None
 
     @property
     def converged(self) -> Array:

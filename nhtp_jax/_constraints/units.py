@@ -46,7 +46,7 @@ class Units:
         return int(self.sizes.max(initial=1))
 
     @cached_property
-    def _equal(self) -> bool:
+    def equal(self) -> bool:
         return bool((self.sizes == self.width).all())
 
     @cached_property
@@ -61,13 +61,13 @@ class Units:
 
     def capacity(self, places: int) -> int:
         """The number of slots in a working set of so many places."""
-        return len(self.free) + (places * self.width if self._equal else int(np.sort(self.sizes)[::-1][:places].sum()))
+        return len(self.free) + (places * self.width if self.equal else int(np.sort(self.sizes)[::-1][:places].sum()))
 
     def slots(self, chosen: Array) -> Array:
         if self.owner is None:
             return chosen
         ranks = jnp.arange(self.capacity(len(chosen)) - len(self.free), dtype=jnp.int32)
-        if self._equal:
+        if self.equal:
             indices = chosen[ranks // self.width] * self.width + ranks % self.width if len(chosen) else ranks
         else:
             sizes = take(self.sizes, chosen)
@@ -79,7 +79,7 @@ class Units:
     def slot_table(self, chosen: Array) -> Array:
         """For each place, the slots of its unit, padded past the capacity."""
         sizes, ranks = take(self.sizes, chosen), jnp.arange(self.width, dtype=jnp.int32)[None, :]
-        steps = jnp.full_like(sizes, self.width) if self._equal else sizes
+        steps = jnp.full_like(sizes, self.width) if self.equal else sizes
         starts = len(self.free) + jnp.cumsum(steps, dtype=jnp.int32) - steps
         return jnp.where(ranks < sizes[:, None], starts[:, None] + ranks, np.iinfo(np.int32).max)
 
@@ -92,7 +92,7 @@ class Units:
         """The sum of a value on the coordinates over each unit."""
         if self.owner is None:
             return values
-        if self._equal:
+        if self.equal:
             return values[self._members].reshape(self.count, self.width).sum(axis=1)
         return jax.ops.segment_sum(values, self.owner, self.count)
 

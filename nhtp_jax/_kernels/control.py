@@ -22,13 +22,14 @@ def solver_arithmetic() -> Iterator[None]:
 
 
 @jax.custom_batching.custom_vmap
-def _for_any_member(condition: Array) -> Array:
+def for_any_member(condition: Array) -> Array:
+    """The condition; under `vmap`, whether it holds for any member."""
     return condition
 
 
-@_for_any_member.def_vmap
+@for_any_member.def_vmap
 def _across_members(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return _for_any_member(conditions.any()), False
+    return for_any_member(conditions.any()), False
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -37,7 +38,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     Under `vmap`, a plain `cond` runs `change` always, and copies a shared matrix for each member.
     This one stays a branch, which is taken if any member needs it.
     """
-    return lax.cond(_for_any_member(condition), lambda old: pick(condition, change(old), old), lambda old: old, value)
+    return lax.cond(for_any_member(condition), lambda old: pick(condition, change(old), old), lambda old: old, value)
 
 
 def on_lone_cpu(special: Callable[..., T], general: Callable[..., T], *arrays: Array) -> T:

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._api.options import PaperOptions
-from .._api.result import History, Status
+from .._api.result import Status
+from .._constraints.sparsity import ranked
 from .._kernels.control import pick, when
 from .._kernels.indexing import take
+from .._kernels.linear import conjugate_gradients
 from .._kernels.triangular import guarded
-from .._objective.problem import Problem
 from .._objective.restrict import Restricted
-from . import select
-from .linear import conjugate_gradients
-from .settings import Settings
-from .state import Solution, empty_history, record
+from .refit.plan import RefitPlan
+from .task import Solution, Tally, Task
 
 _RUNNING = -1
 _HALVINGS = 6
+_LAST = 2e-38  # a rank below any other that float32 does not flush to zero, so that T always has s entries
 
 
 class PaperState(NamedTuple):
@@ -32,57 +32,53 @@ class PaperState(NamedTuple):
     eta: Array
     error: Array  # the paper's Tol
     status: Array
-    iterations: Array
-    history: History | None
+    tally: Tally
 
 
-class PaperMethod:
-    def __init__(self, settings: Settings, problem: Problem) -> None:
-        assert isinstance(settings.options, PaperOptions)
-        self.settings, self.problem, self.options = settings, problem, settings.options
+class PaperPlan(NamedTuple):
+    options: PaperOptions
+    refit: RefitPlan
 
-    def init(self, x0: Array) -> PaperState:
+
+class Paper:
+    """A stage that stands for all three. Its working set has exactly `s` places."""
+
+    def __init__(self, plan: PaperPlan, task: Task) -> None:
+        self.plan, self.task, self.problem, self.options = plan, task, task.problem, plan.options
+        self.limit, self.places = task.controls.limit, task.sparsity.places
+
+    def begin(self, x0: Array, tally: Tally) -> PaperState:
         size = self.problem.size
-        eta = self.options.eta or 10 * (1 + self.settings.limit / size) / min(10, math.log(max(size, 2)))
+        eta = self.options.eta or 10 * (1 + self.places / size) / min(10, math.log(max(size, 2)))
         # The paper starts from ones where the gradient at zero vanishes.
-        value, gradient = self._evaluate(x0)
+        value, gradient = self.problem.value_and_gradient(x0)
         to_ones = (x0 == 0).all() & (gradient == 0).all()
         x0 = jnp.where(to_ones, 1, x0)
-        value, gradient = when(to_ones, lambda _: self._evaluate(x0), (value, gradient))
-        history = empty_history(self.settings.max_iter, value) if self.options.history else None
-        nobody, zero = jnp.full(self.settings.places, size, jnp.int32), jnp.zeros_like(value)
-        state = PaperState(
-            x0, value, gradient, nobody, nobody, zero + eta, zero, jnp.int32(_RUNNING), jnp.int32(0), history
-        )
+        value, gradient = when(to_ones, lambda _: self.problem.value_and_gradient(x0), (value, gradient))
+        nobody, zero = jnp.full(self.places, size, jnp.int32), jnp.zeros_like(value)
+        state = PaperState(x0, value, gradient, nobody, nobody, zero + eta, zero, jnp.int32(_RUNNING), tally)
         return self._assess(state, stalled=jnp.asarray(False))
-
-    def _evaluate(self, x: Array) -> tuple[Array, Array]:
-        ys = self.problem.full_products(x)
-        return self.problem.outer(x, ys)[0], self.problem.gradient_given(x, ys)
 
     def running(self, state: PaperState) -> Array:
         return state.status == _RUNNING
 
-    def is_costly(self, state: PaperState) -> Array:
-        return jnp.asarray(False)
-
     def _assess(self, state: PaperState, stalled: Array) -> PaperState:
         """Chooses T, and applies the stopping rules."""
-        x, gradient, eta, limit = state.x, state.gradient, state.eta, self.settings.limit
-        chosen = select.top(select.ranked(jnp.abs(x - eta * gradient)) + 1e-38, self.settings.places, limit)
-        inside = select.members(chosen, len(x))
+        x, gradient, eta, limit = state.x, state.gradient, state.eta, self.limit
+        chosen = self.task.sparsity.best(jnp.maximum(ranked(jnp.abs(x - eta * gradient)), _LAST), limit)
+        inside = self.task.sparsity.members(chosen)
         equations = jnp.linalg.norm(jnp.where(inside, gradient, x))
         smallest = jnp.min(jnp.abs(take(x, chosen, jnp.inf)))
         error = equations + jnp.max(jnp.where(inside, 0, jnp.maximum(jnp.abs(gradient) - smallest / eta, 0)))
-        k = state.iterations
+        k = state.tally.iterations
         shrinks = equations > jnp.maximum(k, 1).astype(eta.dtype) ** -2
         eta = jnp.where((k > 0) & (k % 10 == 0), jnp.where(shrinks, eta / 1.05, eta * 1.05), eta)
         status = jnp.select(
             [
                 ~jnp.isfinite(state.value + error) | ~jnp.isfinite(gradient).all(),
-                error <= self.settings.tol,
+                error <= self.task.controls.tol,
                 stalled,
-                k >= self.settings.max_iter,
+                k >= self.task.controls.max_iter,
             ],
             [Status.NONFINITE, Status.CONVERGED, Status.STALLED, Status.MAX_ITER],
             _RUNNING,
@@ -93,7 +89,7 @@ class PaperMethod:
         problem, options, eta = self.problem, self.options, state.eta
         local = problem.restrict(state.chosen)
         z, slope = take(state.x, local.slots), take(state.gradient, local.slots)
-        leaving = jnp.where(select.members(state.chosen, problem.size), 0, state.x)
+        leaving = jnp.where(self.task.sparsity.members(state.chosen), 0, state.x)
         newton = self._newton_direction(state, local, leaving)
         lost = leaving @ leaving
         gamma = jnp.where(lost == 0, 1e-10, 1e-4).astype(eta.dtype)
@@ -107,7 +103,7 @@ class PaperMethod:
         # the thresholded gradient step that is taken then; monotone=True stays put and shrinks eta instead.
         z = jnp.where(found, z + step_size * direction, z - eta * slope)
         value = local.value(z)
-        infeasible = jnp.sum(state.x != 0) > self.settings.limit
+        infeasible = jnp.sum(state.x != 0) > self.limit
         moves = jnp.isfinite(value) & (found | infeasible | (not options.monotone))
         taken = state._replace(
             x=problem.expand(local.slots, z),
@@ -117,15 +113,15 @@ class PaperMethod:
         )
         stalled = moves & (jnp.abs(value - state.value) < options.ftol * (1 + jnp.abs(state.value)))
         following = pick(moves, taken, state._replace(eta=eta / 2))
-        following = self._assess(following._replace(iterations=state.iterations + 1), stalled | (following.eta == 0))
+        counted = following._replace(tally=state.tally._replace(iterations=state.tally.iterations + 1))
+        following = self._assess(counted, stalled | (following.eta == 0))
         step_size = jnp.where(found, step_size, jnp.where(moves, eta, 0))
-        return following._replace(
-            history=record(state.history, state.iterations, following.value, following.error, step_size)
-        )
+        tally = state.tally.record(True, fun=following.value, residual=following.error, step_size=step_size)
+        return following._replace(tally=tally)
 
     def _newton_direction(self, state: PaperState, local: Restricted, leaving: Array) -> Array:
         """Solves `H[T, T] d = H[T, leaving] x[leaving] - g[T]`, with H taken at x."""
-        problem, places = self.problem, self.settings.places
+        problem, places = self.problem, self.places
         # The leaving entries act on the products as a constant shift. Only a given start may be dense.
         old = problem.restrict(state.support)
         shifts = when(
@@ -143,17 +139,17 @@ class PaperMethod:
         slope, curve = jax.linearize(jax.grad(shifted), z, one)
         rhs = curve(jnp.zeros_like(z), one) - slope
         product = lambda v: curve(v, jnp.zeros_like(one))
-        if self.settings.direct:
+        if self.plan.refit.direct:
             hessian = jax.vmap(product)(jnp.eye(places, dtype=z.dtype)) + jnp.diag(~local.live).astype(z.dtype)
             return guarded(jnp.linalg.solve, places**3, hessian, rhs)
-        return conjugate_gradients(product, rhs, self.settings.epsilon**0.75, self.settings.cg_limit).solution
+        return conjugate_gradients(product, rhs, self.task.epsilon**0.75, self.plan.refit.most_cg_steps).solution
 
     def _armijo(
         self, local: Restricted, z: Array, direction: Array, value: Array, slope: Array, same_support: Array
     ) -> tuple[Array, Array]:
         """Whether a step passes the test, and its size. On an unchanged support some step must."""
         options = self.options
-        limit = jnp.where(same_support, math.log(self.settings.epsilon) / math.log(options.beta), _HALVINGS)
+        limit = jnp.where(same_support, math.log(self.task.epsilon) / math.log(options.beta), _HALVINGS)
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             step = options.beta ** carry[1]
@@ -165,20 +161,11 @@ class PaperMethod:
         )
         return found, options.beta ** (tried - 1)
 
-    def finish(self, state: PaperState) -> Solution:
+    def end(self, state: PaperState) -> Solution:
         problem = self.problem
         # A start that no step replaced may still be dense.
         x = jnp.where(jnp.isfinite(state.x), state.x, 0)
-        chosen = select.top(select.ranked(jnp.abs(x)), self.settings.places, self.settings.limit)
+        chosen = self.task.sparsity.best(ranked(jnp.abs(x)), self.limit)
         z = take(x, chosen)
-        value = when(jnp.sum(x != 0) > self.settings.limit, lambda _: problem.restrict(chosen).value(z), state.value)
-        return Solution(
-            problem.expand(chosen, z),
-            value,
-            chosen,
-            jnp.ones_like(z),
-            state.status,
-            state.iterations,
-            state.error,
-            state.history,
-        )
+        value = when(jnp.sum(x != 0) > self.limit, lambda _: problem.restrict(chosen).value(z), state.value)
+        return Solution(chosen, z, value, jnp.ones_like(z), state.status, state.error, state.tally)

@@ -6,18 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.indexing import scatter, take
+from .._kernels.indexing import scatter
 from .jaxpr.program import Values, apply
 from .product import Block
 from .restrict import Restricted
 from .structure import Structure
 
-Bounds = tuple[Array, Array] | None
-
 
 class Problem:
-    def __init__(self, structure: Structure, constants: Values, bounds: Bounds) -> None:
-        self.structure, self.constants, self.bounds = structure, constants, bounds
+    def __init__(self, structure: Structure, constants: Values) -> None:
+        self.structure, self.constants = structure, constants
         self.units, self.size, self.dtype = structure.units, structure.layout.size, structure.layout.dtype
 
     @property
@@ -39,9 +37,6 @@ class Problem:
 
     def expand(self, slots: Array, z: Array) -> Array:
         return scatter(z, slots, self.size)
-
-    def bounds_at(self, slots: Array) -> Bounds:
-        return None if self.bounds is None else (take(self.bounds[0], slots), take(self.bounds[1], slots))
 
     def outer(self, x: Array, ys: Sequence[Array]) -> tuple[Array, list[Array]]:
         """f at a full vector, given the results of its products; and their operands."""
@@ -74,6 +69,11 @@ class Problem:
         zeros = [p.from_result(jnp.zeros(*p.result)) for p in products]
         values = {**self.constants, **{p.operand: u for p, u in zip(products, self.outer(x, zeros)[1])}}
         return [p.from_result(apply(p.op, [values[v] for v in p.op.inputs])[0]) for p in products]
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """At any vector, sparse or not."""
+        ys = self.full_products(x)
+        return self.outer(x, ys)[0], self.gradient_given(x, ys)
 
     def gradient(self, local: Restricted, z: Array) -> Array:
         return self.gradient_given(self.expand(local.slots, z), local.products(z))

@@ -134,19 +134,23 @@ class Restricted:
     def hessian_product(self, z: Array) -> Callable[[Array], Array]:
         return jax.linearize(jax.grad(self.value), z)[1]
 
-    def hessian(self, z: Array) -> Array:
+    def hessian(self, z: Array, basis: Array | None = None) -> Array:
+        """The Hessian, or its product with each row of `basis`.
+
+        The rows meet the data first, so that this sees curvature which the Hessian's own entries round away.
+        """
         ys, pull = jax.vjp(self.products, z)
         _, curve = jax.linearize(jax.grad(self.outer, (0, 1)), z, ys)
-        basis = jnp.eye(len(z), dtype=z.dtype)
         images = []
         for product, block, gains in zip(self.structure.products, self.blocks, self.operands(jnp.ones_like(z))):
-            if block.targets is None:  # a product with the identity would double the cost
+            if basis is None and block.targets is None:  # a product with the identity would double the cost
                 images.append((gains[:, None] * block.columns).astype(product.result.dtype))
             else:
-                images.append(jax.vmap(product.multiply, (None, 0))(block, jnp.diag(gains)))
+                operands = jnp.diag(gains) if basis is None else (basis * gains[None, :]).astype(gains.dtype)
+                images.append(jax.vmap(product.multiply, (None, 0))(block, operands))
 
         def row(direction: Array, image: list[Array]) -> Array:
             direct, through_products = curve(direction, image)
             return direct + pull(through_products)[0]
 
-        return jax.vmap(row)(basis, images)
+        return jax.vmap(row)(jnp.eye(len(z), dtype=z.dtype) if basis is None else basis, images)

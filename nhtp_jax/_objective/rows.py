@@ -46,3 +46,11 @@ def broadening(local: Restricted, z: Array, ys: Sequence[Array], curvatures: lis
 
     added, factors = zip(*map(broaden, curvatures, jax.grad(local.outer, 1)(z, ys)))
     return list(added), reduce(jnp.minimum, factors)
+
+
+def outer_slope(local: Restricted, z: Array, ys: Sequence[Array]) -> Array:
+    """The gradient by the products' results, at unit curvature. By Cauchy-Schwarz, no move of `x` has a steeper one."""
+    total = jnp.zeros((), z.dtype)
+    for slope, curvature in zip(jax.grad(local.outer, 1)(z, list(ys)), result_curvatures(local, z, ys)):
+        total += fold([jnp.where(slope == 0, 0, jnp.abs(slope) ** 2 / jnp.abs(curvature)).ravel().astype(z.dtype)])[0]
+    return jnp.sqrt(total)

@@ -5,27 +5,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
-from .._api.keywords import is_traced
 from .devices import Spread, on_automatic_axes, spread_of
-from .lanes import Members, Shared, chunk_limit
 from .solver import Solver
 
-LANE_BYTES = 2**28  # for the temporaries of all lanes together
-_ACCELERATOR_LANES = 512
+_FEW_LANES = 8
+_LANES_IN_CHUNK = 32
 _SMALL_GRADIENT = 1e5  # nanoseconds; the kernels of such a problem each run on one core
-_MOST_THREADS, _LEAST_PER_THREAD = 8, 64
+_MOST_THREADS = 8
 
 
 class Cut(NamedTuple):
-    """`chunk` counts the members on one device, and `threads` the chunks that advance at once."""
+    """`lanes` members take a step together, out of a `chunk` on each device. `threads` chunks advance at once."""
 
     spread: Spread | None
     chunk: int
     lanes: int
     threads: int
+
+    @property
+    def parts(self) -> int:
+        return self.spread.parts if self.spread else 1
 
     def on_devices(self, function: Callable[[Any, Any], Any], batched: Any, shared: Any) -> Any:
         if self.spread is None:
@@ -33,28 +33,36 @@ class Cut(NamedTuple):
         return self.spread.map(function, batched, shared)
 
 
-def cut_for(solver: Solver, members: Members, shared: Shared, from_host: bool) -> Cut:
-    arrays = jax.tree.leaves(members)
+def _power_of_two_within(count: float) -> int:
+    return 1 << max(0, int(count).bit_length() - 1)
+
+
+def lanes_for(solver: Solver) -> int:
+    """It does not depend on the batch, so that the arithmetic of a member does not either."""
+    plans, hardware = solver.plans, solver.plans.hardware
+    entries = plans.entries(searches=True) + solver.item_entries + plans.compresses * 4 * plans.footprint
+    lanes = min(hardware.most_lanes, hardware.scratch_bytes / (entries * solver.layout.dtype.itemsize))
+    if hardware.is_cpu and not plans.has_gram:
+        # Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap.
+        lanes = min(lanes, _FEW_LANES * (1 + (plans.cost.gradient > _SMALL_GRADIENT)))
+    return _power_of_two_within(lanes)
+
+
+def cut_for(solver: Solver, members: Any, *, from_host: bool, history: int | None) -> Cut:
+    arrays, plans, hardware = jax.tree.leaves(members), solver.plans, solver.plans.hardware
     spread = spread_of(arrays) if len(arrays[0]) else None
-    count = len(arrays[0]) // (spread.parts if spread else 1)
-    placed = [a for a in jax.tree.leaves((members, shared)) if isinstance(a, jax.Array) and not is_traced(a)]
-    on_cpu = (next(iter(placed[0].devices())).platform if placed else jax.default_backend()) == "cpu"
-    small = solver.settings.cost.gradient <= _SMALL_GRADIENT
-    most, threads = chunk_limit(solver, len(members.items)), 1
-    # A library call in f may block one of XLA's threads, and several at once could block them all.
-    if from_host and on_cpu and jax.device_count() == 1 and solver.structure.is_arithmetic:
-        threads = max(1, min(_cores(), _MOST_THREADS if small else 2, min(count, most) // _LEAST_PER_THREAD))
-        threads = 1 << (threads.bit_length() - 1)
-    # Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap.
-    lanes = (8 if small else 32 // threads) if on_cpu else _ACCELERATOR_LANES
     # Powers of two, so that batches of nearby sizes share a compilation.
-    chunk = min(most, 1 << max(0, count - 1).bit_length()) // threads
-    return Cut(spread, chunk, min(lanes, max(1, LANE_BYTES // (threads * solver.settings.memory))), threads)
+    count = 1 << max(0, len(arrays[0]) // (spread.parts if spread else 1) - 1).bit_length()
+    lanes, threads = lanes_for(solver) if hardware.is_cpu else min(lanes_for(solver), count), 1
+    # A library call in f may block one of XLA's threads, and several at once could block them all.
+    if from_host and hardware.is_cpu and jax.device_count() == 1 and solver.structure.is_arithmetic:
+        most = _MOST_THREADS if plans.cost.gradient <= _SMALL_GRADIENT else 2
+        threads = _power_of_two_within(min(_cores(), most, count // (2 * lanes)))
+    entries = plans.state_entries + solver.item_entries + 3 * (history or 0)
+    fitting = hardware.scratch_bytes / 2 / (threads * entries * solver.layout.dtype.itemsize)
+    chunk = min(count // threads, _LANES_IN_CHUNK * lanes, _power_of_two_within(fitting))
+    return Cut(spread, max(chunk, lanes), lanes, threads)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def take_chunk(members: Any, first: Array, chunk: int) -> Any:
-    return jax.tree.map(lambda a: jnp.take(a, first + jnp.arange(chunk), 0, mode="clip"), members)

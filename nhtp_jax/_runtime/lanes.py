@@ -1,19 +1,22 @@
-"""Solves a chunk of problems on a fixed number of lanes, so that none waits for a slower one."""
+"""The stages for a chunk of a batch, on a fixed number of lanes, so that no member waits for a slower one.
 
+Each public function maps a `Pool` to the next, and is one program when the host drives.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._api.call import Inputs
-from .._method.loop import Method, method_for
-from .._objective.jaxpr.program import Values, dependents
-from .._objective.problem import Bounds, Problem
-from .solver import Solver
+from .._method.finish import Finish
+from .._method.search.stage import Search
+from .._method.task import SETTLED
+from . import stages
+from .solver import Common, Solver
 
-_POOL_BYTES, _MAX_CHUNK = 2**27, 4096
-_SLICE_WORK = 2e8  # between two looks from the host
+_STEPS_PER_VISIT = 2  # that a member takes before the lanes are filled anew
 
 
 class Members(NamedTuple):
@@ -21,99 +24,105 @@ class Members(NamedTuple):
 
     x0: list[Any] | None
     items: list[Any]
+    target: Any
 
 
 class Shared(NamedTuple):
+    common: Common
     x0: list[Any] | None
-    data: list[Any]
-    bounds: Bounds
-    transposes: Values
+    rounds: Any  # the most that one program may take, or None
 
 
 class Pool(NamedTuple):
+    """Each array has a leading axis over the chunk."""
+
+    own: Any
     states: Any
-    waiting: Array
+    real: Array  # it is no padding
+    waiting: Array  # its stage is still running
+    visits: Array
 
 
-def inputs_of(member: Members, shared: Shared) -> Inputs:
-    return Inputs(member.x0 or shared.x0 or [], member.items + shared.data, shared.bounds)
+def take_chunk(members: Members, first: Array, chunk: int) -> Pool:
+    indices = first + jnp.arange(chunk, dtype=jnp.int32)
+    real = indices < len(jax.tree.leaves(members)[0])
+    part = jax.tree.map(lambda a: jnp.take(a, indices, 0, mode="clip"), members)
+    return Pool(part, None, real, real, jnp.zeros(chunk, jnp.int32))
 
 
-def chunk_limit(solver: Solver, item_count: int) -> int:
-    """A power of two, at which the states and data of a chunk stay within a fixed memory."""
-    settings, program = solver.settings, solver.structure.program
-    item_entries = sum(program.types[v].size for v in program.data[:item_count])
-    blocks = sum(2 * table.size * table.shape[1] for table in settings.curvature.tables)
-    entries = 5 * solver.layout.size + blocks + item_entries + 3 * settings.max_iter * settings.options.history
-    return min(_MAX_CHUNK, 1 << max(0, (_POOL_BYTES // (8 * entries)).bit_length() - 1))
+def _by_lanes(function: Callable[..., Any], lanes: int, *stacked: Any) -> Any:
+    groups = jax.tree.map(lambda a: a.reshape(len(a) // lanes, lanes, *a.shape[1:]), stacked)
+    found = lax.map(lambda group: jax.vmap(function)(*group), groups)
+    return jax.tree.map(lambda a: a.reshape(len(a) * lanes, *a.shape[2:]), found)
 
 
-def _own(solver: Solver, item_count: int) -> set[int]:
-    program = solver.structure.program
-    return dependents(program.ops, program.data[:item_count])
+def begin(solver: Solver, lanes: int, history: int | None, pool: Pool, shared: Shared) -> Pool:
+    def one(member: Members) -> tuple[Any, Any, Array]:
+        own = solver.own(shared.common, member.items, member.target)
+        state = stages.begin(solver, history, shared.common, own, member.x0 or shared.x0 or [])
+        running = stages.stage_for(solver, "descend", solver.task(shared.common, own)).running(state)
+        return own._replace(items=[]), state, running
+
+    own, states, running = _by_lanes(one, lanes, pool.own)
+    return pool._replace(own=own._replace(items=pool.own.items), states=states, waiting=pool.real & running)
 
 
-def transposes(solver: Solver, members: Members, shared: Shared) -> Values:
-    """One transposed copy of each shared matrix, from which columns are gathered ten times faster."""
-    constants, own = _constants(solver, members, shared), _own(solver, len(members.items))
-    products = [p for p in solver.structure.products if not (p.is_sparse or p.by_column or p.matrix[0] in own)]
-    return {p.transposed_key: p.view(constants)[0].T for p in products}
+def needs_search(pool: Pool) -> Array:
+    return pool.real & (pool.states.best.ending < SETTLED)
 
 
-def _constants(solver: Solver, members: Members, shared: Shared) -> Values:
-    own = _own(solver, len(members.items))
-    axes = {v: 0 if v in own else None for v in solver.structure.constants}
-    prepare = lambda member: solver.structure.prepare(lax.stop_gradient(member.items + shared.data))
-    return jax.vmap(prepare, out_axes=axes)(members)
+def begin_search(solver: Solver, pool: Pool, shared: Shared) -> Pool:
+    first_state = lambda best: Search.begin(solver.plans.search, best, has_target=pool.own.target is not None)
+    return Pool(pool.own, jax.vmap(first_state)(pool.states.best), pool.real, needs_search(pool), pool.visits * 0)
 
 
-class Lanes:
-    def __init__(self, solver: Solver, lanes: int, members: Members, shared: Shared) -> None:
-        self.solver, self.members, self.shared = solver, members, shared
-        self.size = len(jax.tree.leaves(members)[0])
-        self.lanes = min(lanes, self.size)
-        constants, own = _constants(solver, members, shared), _own(solver, len(members.items))
-        self.own = {v: value for v, value in constants.items() if v in own}
-        self.common = {v: value for v, value in constants.items() if v not in own} | shared.transposes
+def begin_finish(solver: Solver, pool: Pool, shared: Shared) -> Pool:
+    states = jax.vmap(lambda best: Finish.begin(solver.plans.finish, best))(pool.states.best)
+    return Pool(pool.own, states, pool.real, pool.real, pool.visits * 0)
 
-    def _method(self, own: Values) -> Method:
-        problem = Problem(self.solver.structure, self.common | own, lax.stop_gradient(self.shared.bounds))
-        return method_for(self.solver.settings, problem, keeps_blocks=False)
 
-    def _each(self, operation: str, own: Values, states: Any) -> Any:
-        return jax.vmap(lambda own, state: getattr(self._method(own), operation)(state))(own, states)
+def advance(solver: Solver, lanes: int, name: str, pool: Pool, shared: Shared) -> Pool:
+    stage = lambda own: stages.stage_for(solver, name, solver.task(shared.common, own))
 
-    def begin(self, count: Array | int) -> Pool:
-        """The first `count` members wait to be solved. The rest are padding."""
+    def visit(own: Any, state: Any) -> tuple[Any, Array]:
+        current = stage(own)
+        unfinished = lambda carry: current.running(carry[0]) & (carry[1] < _STEPS_PER_VISIT)
+        state = lax.while_loop(unfinished, lambda carry: (current.step(carry[0]), carry[1] + 1), (state, jnp.int32(0)))[
+            0
+        ]
+        return state, current.running(state)
 
-        def init(own: Values, member: Members) -> Any:
-            return self._method(own).init(self.solver.start(inputs_of(member, self.shared)))
-
-        states = jax.vmap(init)(self.own, self.members)
-        return Pool(states, self._each("running", self.own, states) & (jnp.arange(self.size) < count))
-
-    def advance(self, pool: Pool, to_the_end: bool) -> Pool:
-        rounds = max(1, int(_SLICE_WORK / (self.lanes * self.solver.settings.step_work)))
-        unfinished = lambda carry: carry[0].waiting.any() & (to_the_end or carry[1] < rounds)
-        return lax.while_loop(unfinished, lambda carry: (self._round(carry[0]), carry[1] + 1), (pool, jnp.int32(0)))[0]
-
-    def _round(self, pool: Pool) -> Pool:
-        """One step for each of the members that are furthest behind.
-
-        Lanes pay for any branch that one of them takes, so costly steps get rounds of their own.
-        """
-        costly = self._each("is_costly", self.own, pool.states)
-        eligible = pool.waiting & (costly == (2 * jnp.sum(pool.waiting & costly) > jnp.sum(pool.waiting)))
-        lag, chosen = lax.top_k(jnp.where(eligible, -pool.states.iterations.astype(jnp.float32), -jnp.inf), self.lanes)
+    def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        """Visits those that are furthest behind. They are then at like steps, and take the same branches."""
+        states, waiting, visits, rounds = carry
+        lag, chosen = lax.top_k(jnp.where(waiting, -visits.astype(jnp.float32), -jnp.inf), lanes)
         busy = lag > -jnp.inf
         sources, targets = (
             jnp.where(busy, chosen, jnp.max(jnp.where(busy, chosen, 0))),
-            jnp.where(busy, chosen, self.size),
+            jnp.where(busy, chosen, len(visits)),
         )
-        own, states = jax.tree.map(lambda a: jnp.take(a, sources, 0, mode="clip"), (self.own, pool.states))
-        states = self._each("step", own, states)
+        own, part = jax.tree.map(lambda a: jnp.take(a, sources, 0, mode="clip"), (pool.own, states))
         put = lambda whole, part: whole.at[targets].set(part, mode="drop", wrap_negative_indices=False)
-        return jax.tree.map(put, pool, Pool(states, self._each("running", own, states)))
+        states, waiting = jax.tree.map(put, (states, waiting), jax.vmap(visit)(own, part))
+        return states, waiting, visits.at[targets].add(1, mode="drop"), rounds + 1
 
-    def finish(self, pool: Pool) -> Any:
-        return self._each("finish", self.own, pool.states)
+    unfinished = lambda carry: carry[1].any() & (shared.rounds is None or carry[3] < shared.rounds)
+    states, waiting, visits, _ = lax.while_loop(
+        unfinished, one_round, (pool.states, pool.waiting, pool.visits, jnp.int32(0))
+    )
+    return pool._replace(states=states, waiting=waiting, visits=visits)
+
+
+def conclude(solver: Solver, lanes: int, pool: Pool, shared: Shared) -> Pool:
+    """The states become solutions."""
+
+    def one(own: Any, state: Any) -> Any:
+        solution = stages.stage_for(solver, "finish", solver.task(shared.common, own)).end(state)
+        return stages.refine(solver, shared.common, own, solution) if solver.plans.compresses else solution
+
+    solutions = (
+        _by_lanes(one, lanes, pool.own, pool.states)
+        if solver.plans.compresses
+        else jax.vmap(one)(pool.own, pool.states)
+    )
+    return pool._replace(own=None, states=solutions)

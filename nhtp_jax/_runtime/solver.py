@@ -2,49 +2,81 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._api.call import Description, Inputs
-from .._api.keywords import is_traced
-from .._api.result import Result
-from .._implicit import with_derivatives
+from .._api.call import Description
+from .._constraints.bounds import Bounds
+from .._constraints.equalities import Constraint
+from .._constraints.region import Region
+from .._constraints.sparsity import Sparsity
 from .._kernels.control import solver_arithmetic
-from .._kernels.indexing import take
-from .._method.settings import Settings
-from .._method.state import Solution
+from .._method.gram import Gram, measure_gram
+from .._method.plans import Plans
+from .._method.task import Controls, Task
+from .._objective.jaxpr.program import Values, dependents
 from .._objective.problem import Problem
+from .._objective.quadratic import Root, expansion, hessian_depends_on, hessian_root, is_linear, stand_in_data
 from .._objective.structure import Structure
 from .devices import on_automatic_axes
 
-_COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 _INDEXING = ("gather", "scatter", "sparse", "bcoo", "bcsr", "sort", "top_k")
 
-_same = jax.jit(lambda value: value)
+
+class Derived(NamedTuple):
+    """What is computed from the data once, for all the members of a batch."""
+
+    constants: Values
+    root: Root | None
+    gram: Gram | None
 
 
-def in_trace(arrays: Any) -> bool:
-    """Whether a transformation is under way, even one that no array of this call is part of."""
-    return is_traced(arrays) or is_traced(_same(False))
+class Common(NamedTuple):
+    data: list[Any]
+    bounds: Bounds
+    controls: Controls
+    derived: Derived
+
+
+class Own(NamedTuple):
+    """What belongs to one member of a batch, or to a lone problem."""
+
+    items: list[Any]
+    target: Any
+    constants: Values
+    expansion: tuple[Array, ...] | None
 
 
 class Solver:
     def __init__(self, description: Description) -> None:
-        program, self.layout, self.units, self.limit, options, bounded, sharded = description
-        self.structure = Structure(program, self.layout, self.units, max(self.limit, 1), bounded, sharded)
-        self.settings = Settings(self.structure, options, self.limit)
+        self.description = d = description
+        self.program, self.layout, self.units = d.program, d.layout, d.units
+        self.structure = structure = Structure(d.program, d.layout, d.units, d.places, d.bounded, d.sharded)
+        self.item_count = d.items or 0
+        items = d.program.data[: self.item_count]
+        self._own = (dependents(d.program.ops, items) - set(items)) & set(structure.constants)
+        self._derived = set(structure.constants) - set(d.program.data) - self._own
+        self.equalities = sum(d.program.types[v].size for v in d.equalities.outputs) if d.equalities else 0
+        self.curved = d.equalities is not None and not is_linear(d.program, d.equalities)
+        self.plans = Plans(
+            structure,
+            d.hardware,
+            shares_hessian=structure.quadratic and d.paper is None and not hessian_depends_on(structure, items),
+            equalities=self.equalities,
+            curved=self.curved,
+            in_batch=d.items is not None,
+        )
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
-    def compiled(
-        self, function: Callable[..., Any], *static: Any, automatic: bool = True, quick: bool = False
-    ) -> Callable[..., Any]:
-        """`function(self, *static, *arrays)` as a jitted function of the arrays."""
-        key = (function, static, quick)
+    def compiled(self, function: Callable[..., Any], *static: Any, outermost: bool, automatic: bool = True) -> Any:
+        """`function(self, *static, *arrays)` as a jitted function of the arrays.
+
+        Only an `outermost` program may set options of the compiler.
+        """
+        key = (function, static, outermost)
         if key not in self._compiled:
 
             def program(*arrays: Any) -> Any:
@@ -52,98 +84,126 @@ class Solver:
                     bound = partial(function, self, *static)
                     return on_automatic_axes(bound, arrays) if automatic else bound(*arrays)
 
-            program.__name__ = function.__name__
-            self._compiled[key] = jax.jit(program, compiler_options=_QUICK_COMPILE if quick else None)
+            program.__name__ = "_".join(["nhtp", function.__name__, *(s for s in static if isinstance(s, str))])
+            options = _QUICK_COMPILE if outermost and self._compiles_quickly else None
+            self._compiled[key] = jax.jit(program, compiler_options=options)
         return self._compiled[key]
 
     def ahead_of_time(self, jitted: Any, *arrays: Any) -> Callable[..., Any]:
         """A function from `compiled`, for just these types. It never traces, so any thread may call it."""
         leaves, tree = jax.tree.flatten(arrays)
-        key = (jitted, tree, *((jax.typeof(leaf), leaf.sharding) for leaf in leaves))
+        key = (jitted, tree, *((leaf.shape, leaf.dtype, getattr(leaf, "sharding", None)) for leaf in leaves))
         if key not in self._compiled:
             self._compiled[key] = jitted.lower(*arrays).compile()
         return self._compiled[key]
 
-    def whole(self, function: Callable[..., Any], inputs: Inputs) -> Callable[..., Any]:
-        """`compiled`, with the options that only an outermost program may set."""
-        return self.compiled(function, quick=self._compiles_quickly and not in_trace(inputs))
-
     @cached_property
     def _compiles_quickly(self) -> bool:
         """Whether XLA's older CPU emitters exist and suit. They compile twice as fast, but scatter slowly."""
-        plain = all(not op.bodies or op.name == "custom" for op in self.structure.program.ops)
-        indexed = any(word in op.name for op in self.structure.program.ops for word in _INDEXING)
-        simple = plain and not indexed and not self.units.grouped and not self.structure.sharded
+        d, ops = self.description, self.program.ops
+        plain = all(not op.bodies or op.name == "custom" for op in ops)
+        indexed = any(word in op.name for op in ops for word in _INDEXING)
+        simple = plain and not indexed and not d.sharded and d.items is None and d.hardware.is_cpu
         return simple and bool(self.structure.products) and jax.__version_info__[:2] == (0, 10)
 
-    def problem(self, inputs: Inputs) -> Problem:
-        """The problem that `inputs` pose. Nothing differentiates through it."""
-        data, bounds = lax.stop_gradient((inputs.data, inputs.bounds))
-        return Problem(self.structure, self.structure.prepare(data), bounds)
+    @property
+    def derives(self) -> bool:
+        return bool(self._derived) or self.plans.has_gram or self.description.items is not None
 
-    def start(self, inputs: Inputs) -> Array:
-        return lax.stop_gradient(self.layout.flatten(inputs.x0))
+    @property
+    def item_entries(self) -> int:
+        return sum(self.program.types[v].size for v in [*self.program.data[: self.item_count], *self._own])
 
-    def result(self, inputs: Inputs, solution: Solution) -> Result:
-        x, value = with_derivatives(self.settings, self.structure, inputs.data, inputs.bounds, solution)
-        used = self.units.used(solution.x)
-        if self.units.owner is not None:
-            used = take(used, np.where(self.units.owner < 0, self.units.count, self.units.owner), True)
-        program = self.structure.program
-        value = value.astype(jnp.promote_types(program.types[program.output].dtype, jnp.float16))
-        return Result(
-            self.layout.unflatten(x),
-            value,
-            self.layout.unflatten_mask(used),
-            solution.status,
-            solution.iterations,
-            solution.residual,
-            solution.history,
+    @property
+    def derived_entries(self) -> int:
+        """The size of what f computes from its data alone."""
+        return sum(self.program.types[v].size for v in self._derived)
+
+    def derive(self, data: list[Any]) -> Derived:
+        """`data` holds no item."""
+        plans, types = self.plans, self.program.types
+        # No item reaches what is computed here, so any will do.
+        items = [lax.full(types[v].shape, 1, types[v].dtype) for v in self.program.data[: self.item_count]]
+        constants = self.structure.prepare(items + data)
+        problem, root, gram = Problem(self.structure, constants), None, None
+        if plans.compresses:
+            root = hessian_root(problem, plans.footprint)
+            problem = self._stand_in(root, None)
+        if plans.has_gram:
+            footprint = plans.cost.largest_value + problem.size
+            gram = measure_gram(
+                problem, plans.survey.tables, absorbs_free=plans.survey.absorbs_free, footprint=footprint
+            )
+        kept = {v: constants[v] for v in self._derived}
+        return Derived(kept | self._transposes(constants), root, gram)
+
+    def _transposes(self, constants: Values) -> Values:
+        """For a batch, a transposed copy of each shared matrix, from which columns are gathered ten times faster."""
+        if self.description.items is None or self.plans.compresses:
+            return {}
+        varying = self._own | set(self.program.data[: self.item_count])
+        products = [p for p in self.structure.products if not (p.is_sparse or p.by_column or p.matrix[0] in varying)]
+        return {p.transposed_key: p.view(constants)[0].T for p in products}
+
+    def own(self, common: Common, items: list[Any], target: Any) -> Own:
+        constants = self.structure.prepare(items + common.data) if self._own else {}
+        own = Own(items, target, {v: value for v, value in constants.items() if v in self._own}, None)
+        return self.expanded(common, own, None) if self.plans.compresses else own
+
+    def expanded(self, common: Common, own: Own, x: Array | None) -> Own:
+        """`own`, with the stand-in for f expanded about `x`."""
+        assert common.derived.root is not None
+        return own._replace(expansion=expansion(self.problem(common, own), common.derived.root, x))
+
+    def problem(self, common: Common, own: Own) -> Problem:
+        """The user's f."""
+        given = dict(zip(self.program.data, own.items + common.data))
+        return Problem(self.structure, given | common.derived.constants | own.constants)
+
+    def _stand_in(self, root: Root, about: tuple[Array, ...] | None) -> Problem:
+        return Problem(self.plans.structure, self.plans.structure.prepare(stand_in_data(root, about)))
+
+    def constraint(self, data: list[Any]) -> Constraint | None:
+        """The equalities as one vector function of the flat `x`."""
+        side = self.description.equalities
+        if side is None:
+            return None
+        return lambda x: self.program.evaluate(side, self.layout.split(x), data).ravel().astype(x.dtype)
+
+    def task(self, common: Common, own: Own) -> Task:
+        root, d = common.derived.root, self.description
+        return Task(
+            problem=self.problem(common, own) if root is None else self._stand_in(root, own.expansion),
+            sparsity=Sparsity(self.units, d.limits, d.places, common.controls.limit),
+            region=Region(common.bounds, self.constraint(own.items + common.data), self.equalities, self.curved),
+            controls=common.controls,
+            target=own.target,
+            gram=common.derived.gram,
         )
 
     def check_differentiable(self) -> None:
-        """Raises a clear error if the failure to build a solver lies in f's derivatives."""
+        """Raises a clear error if the failure to build a solver lies in the derivatives of the user's functions."""
 
-        def second_derivative(data: list[Any]) -> Array:
-            problem = Problem(self.structure, self.structure.prepare(data), None)
-            gradient = jax.grad(lambda x: problem.outer(x, problem.full_products(x))[0])
-            x = jnp.zeros(self.layout.size, self.layout.dtype)
-            return jax.jvp(gradient, (x,), (x,))[1]
+        def of_f(x: Array, data: list[Any]) -> Array:
+            problem = Problem(self.structure, self.structure.prepare(data))
+            return problem.outer(x, problem.full_products(x))[0]
 
-        program = self.structure.program
-        try:
-            jax.eval_shape(second_derivative, [jax.ShapeDtypeStruct(*program.types[v]) for v in program.data])
-        except (TypeError, ValueError, NotImplementedError) as error:
-            raise TypeError(
-                "f must be twice differentiable in reverse mode. Replace a while_loop by scan, and give a "
-                f"callback a rule written in JAX. JAX says: {error}"
-            ) from error
+        functions = {"f": of_f}
+        if self.equalities:
+            functions["equalities"] = lambda x, data: self.constraint(data)(x).sum()  # type: ignore[misc]
+        x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        data = [jax.ShapeDtypeStruct(*self.program.types[v]) for v in self.program.data]
+        for name, function in functions.items():
+            twice = lambda x, data, function=function: jax.jvp(lambda x: jax.grad(function)(x, data), (x,), (x,))
+            try:
+                jax.eval_shape(twice, x, data)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                raise TypeError(
+                    f"{name} must be twice differentiable in reverse mode. Replace a while_loop by scan, and give a "
+                    f"callback a rule written in JAX. JAX says: {error}"
+                ) from error
 
 
 @lru_cache(maxsize=32)
 def solver_for(description: Description) -> Solver:
     return Solver(description)
-
-
-def run(solver: Solver, inputs: Inputs, compute: Callable[[Inputs], Any]) -> Any:
-    """Calls `compute`, and returns only when nothing can read the caller's NumPy arrays any more."""
-    borrowed = False
-
-    def place(value: Any) -> Any:
-        nonlocal borrowed
-        if isinstance(value, jax.Array) or not hasattr(value, "__array__"):
-            return value
-        array = np.asarray(value)
-        if array.size <= _COPIED or in_trace(inputs):  # a traced result cannot be waited for
-            return array.copy()
-        borrowed = True
-        return array
-
-    try:
-        result = compute(jax.tree.map(place, inputs))
-    except (TypeError, ValueError, NotImplementedError):
-        solver.check_differentiable()
-        raise
-    if borrowed:
-        jax.block_until_ready(result)
-    return result

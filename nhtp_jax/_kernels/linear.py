@@ -1,13 +1,13 @@
-"""Solvers for the Newton system that survive singular and indefinite matrices."""
+"""Solvers for symmetric systems: Cholesky, conjugate gradients, and the inverses of small blocks."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.folds import diagonal_of, fold
-from .._kernels.triangular import cholesky, divide
+from .folds import diagonal_of, fold
+from .triangular import cholesky, divide
 
 # At these sizes a triangular solve for a whole matrix is the only call that wakes OpenBLAS's threads.
 # They then spin for 0.1 s, and halve the speed of every pass in that time.
@@ -15,22 +15,30 @@ _WAKES_THREADS = range(32, 128)
 
 
 class Factor(NamedTuple):
-    """`lower @ lower.T` is the matrix scaled by `scale` on both sides, and shifted until it is definite."""
+    """`lower @ lower.T` is a matrix scaled by `scale` on both sides, and shifted. It is NaN if that is not definite."""
 
     lower: Array
     scale: Array
 
-    def solve(self, rhs: Array) -> Array:
-        half = divide(self.lower, (self.scale * rhs)[:, None])
-        return self.scale * divide(self.lower, half, transposed=True)[:, 0]
+    def whiten(self, rhs: Array) -> Array:
+        return divide(self.lower, (self.scale * rhs)[:, None])[:, 0]
 
-    def inverse(self) -> Array:
+    def unwhiten(self, white: Array) -> Array:
+        return self.scale * divide(self.lower, white[:, None], transposed=True)[:, 0]
+
+    def solve(self, rhs: Array) -> Array:
+        return self.unwhiten(self.whiten(rhs))
+
+    def root(self) -> Array:
+        """Rows in which the matrix is the identity: `root.T @ root` is its inverse."""
         scales = jnp.where(jnp.eye(len(self.scale), dtype=bool), self.scale[:, None], 0)
         if len(scales) in _WAKES_THREADS:
-            half = lax.platform_dependent(self.lower, scales, cpu=_divide_by_rows, default=divide)
-        else:
-            half = divide(self.lower, scales)
-        return jnp.tensordot(half, half, (0, 0))
+            return lax.platform_dependent(self.lower, scales, cpu=_divide_by_rows, default=divide)
+        return divide(self.lower, scales)
+
+    def inverse(self) -> Array:
+        root = self.root()
+        return jnp.tensordot(root, root, (0, 0))
 
 
 def _divide_by_rows(lower: Array, columns: Array) -> Array:
@@ -41,24 +49,18 @@ def _divide_by_rows(lower: Array, columns: Array) -> Array:
     return lax.fori_loop(0, len(columns), substitute, jnp.zeros_like(columns))
 
 
-def factor(matrix: Array, active: Array, fallback: Array) -> Factor:
-    """Cholesky on the active rows. `fallback` stands in for a diagonal entry that is zero."""
+def least_shift(size: int, dtype: Any) -> float:
+    """What a semidefinite matrix with a unit diagonal needs, so that rounding does not break its factorisation."""
+    return 2 * size**0.5 * float(jnp.finfo(dtype).eps)
+
+
+def factor(matrix: Array, active: Array, shift: Array | float, fallback: Array | float = 1.0) -> Factor:
+    """Cholesky on the active rows, at a diagonal of `1 + shift`. `fallback` stands in for an entry of it that is zero."""
     size = jnp.abs(diagonal_of(matrix))
     scale = jnp.where(active, lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, fallback)), 0)
     scaled = scale[:, None] * matrix * scale[None, :]
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0)
-    on_diagonal, epsilon = jnp.eye(len(matrix), dtype=bool), float(jnp.finfo(scaled.dtype).eps)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = carry[1]
-        lower = cholesky(jnp.where(on_diagonal, 1 + shift, scaled))
-        return lower, jnp.where(shift < 1e-2, jnp.sqrt(shift) + epsilon**0.75, 4 * shift)
-
-    start = (jnp.full_like(scaled, jnp.nan), jnp.zeros((), scaled.dtype))
-    # A pivot that is only rounding would send the step far along a direction in which f is flat.
-    unsound = lambda lower: fold([~(diagonal_of(lower) ** 2 > 32 * epsilon)])[0] > 0
-    lower, _ = lax.while_loop(lambda c: unsound(c[0]) & (c[1] < 1e12), attempt, start)
-    return Factor(lower, scale)
+    return Factor(cholesky(jnp.where(jnp.eye(len(matrix), dtype=bool), 1 + shift, scaled)), scale)
 
 
 class Iterate(NamedTuple):

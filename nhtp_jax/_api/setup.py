@@ -1,0 +1,60 @@
+"""What the public functions share once a call is read: its run-time controls, and its progress bar."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._method.task import Controls
+from .._runtime.solver import Solver
+from .call import Call
+
+_NO_CAP = 2**31 - 1
+_USUAL_HISTORY = 10**6
+
+
+def history_length(solver: Solver, call: Call) -> int | None:
+    options = call.options
+    if not options.history:
+        return None
+    enough = min(solver.plans.most_iterations(options.effort), _USUAL_HISTORY)
+    return enough if options.max_iter is None else options.max_iter
+
+
+def searches(call: Call) -> bool:
+    """Whether there is any choice of support to search among."""
+    has_choice = 0 < call.limit < call.description.units.count or call.inputs.target is not None
+    return call.options.effort > 0 and has_choice and call.description.units.count > 1
+
+
+def controls_for(solver: Solver, call: Call) -> Controls:
+    options, real = call.options, solver.layout.dtype.type
+    max_iter = history_length(solver, call) if options.history else options.max_iter
+    return Controls(
+        limit=np.int32(call.limit),
+        effort=real(min(options.effort, 1e20)),
+        share=real(1),
+        tol=real(-1 if options.tol is None else options.tol),
+        max_iter=np.int32(_NO_CAP if max_iter is None else max_iter),
+    )
+
+
+@contextmanager
+def progress_bar(shown: Any, **settings: Any) -> Iterator[Any]:
+    """A function `(done, fun=None)` that moves a tqdm bar, or None if it is not `shown`."""
+    if not shown:
+        yield None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm. Install nhtp-jax[progress].") from error
+    with tqdm(**settings) as bar:
+
+        def move(done: Any, fun: Any = None) -> None:
+            if fun is not None:
+                bar.set_postfix(fun=f"{float(fun):.6g}", refresh=False)
+            bar.update(max(0, int(done) - bar.n))
+
+        yield move

@@ -1,0 +1,65 @@
+"""Which working sets are allowed, and hard thresholding: the choice of the best of them."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernels.folds import fold
+from .._kernels.noise import mix
+from .limits import Limits
+from .units import Units
+
+FIRST = 2.0  # a rank above any that `ranked` gives
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    """A working set has `places` places, of which `limit`, the user's `s`, may be filled. Only `limit` is traced."""
+
+    units: Units
+    limits: Limits | None
+    places: int
+    limit: Array
+
+    def best(self, ranks: Array, size: Array) -> Array:
+        """The allowed working set of at most `size` units with the highest ranks."""
+        return top(ranks if self.limits is None else self.limits.keep_best(ranks), self.places, size)
+
+    def filled(self, used: Array) -> Array:
+        return fold([used < self.units.count])[0]
+
+    def fingerprint(self, used: Array) -> Array:
+        """Equal for equal sets in any order, and almost never otherwise."""
+        return fold([jnp.where(used < self.units.count, mix(used), 0)])[0]
+
+    def may_join(self, used: Array) -> Array:
+        """For each unit, whether `limits` let it join these. The total is not counted."""
+        return jnp.ones(self.units.count, bool) if self.limits is None else self.limits.room(used)
+
+    def members(self, chosen: Array) -> Array:
+        return jnp.zeros(self.units.count, bool).at[chosen].set(True, mode="drop", wrap_negative_indices=False)
+
+    def keep_places(self, old: Array, new: Array) -> Array:
+        """`new`, with the units that stay in their old places, so that their columns need no gathering."""
+        count = self.units.count
+        same = (old[:, None] == new[None, :]) & (old < count)[:, None]
+        stays, arrived = (found > 0 for found in fold([same, same.T], axis=1))
+        entrants = lax.sort(jnp.where(arrived, count, new), is_stable=False)
+        (vacancy,) = fold([jnp.tri(len(old), k=-1, dtype=bool) & ~stays[None, :]], axis=1)
+        return jnp.where(stays, old, jnp.take(entrants, vacancy, mode="clip"))
+
+
+def ranked(scores: Array) -> Array:
+    """Scores as ranks in [0, 1], in float32, where `top_k` is a hundred times faster. Only zero and NaN give zero."""
+    positive = scores > 0
+    scores = jnp.where(positive, lax.min(scores, jnp.finfo(scores.dtype).max), 0)
+    share = scores / fold(peaks=[scores])[0]
+    return jnp.where(positive, jnp.fmax(share.astype(jnp.float32), 1e-37), 0)
+
+
+def top(ranks: Array, places: int, size: Array | int) -> Array:
+    """The `size` units of highest rank, in `places` places, leaving out those of rank zero. Ties go to the first."""
+    count = len(ranks)
+    best, chosen = lax.top_k(ranks if count >= places else jnp.pad(ranks, (0, places - count)), places)
+    return jnp.where((best > 0) & (lax.iota(jnp.int32, places) < size), chosen, count)

@@ -1,0 +1,110 @@
+"""Solves of a symmetric system that check their own residual. They return the answer or NaN, and never a guess.
+
+Each is a function `(product, rhs)`, as `lax.custom_linear_solve` takes it. A singular system gets its least-norm solution.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .control import when
+from .folds import diagonal_of, fold
+from .linear import conjugate_gradients, factor
+from .triangular import guarded
+
+Operator = Callable[[Array], Array]
+Solve = Callable[[Operator, Array], Array]
+
+_REFINEMENTS = 3
+
+
+def _accuracy(epsilon: float) -> float:
+    """The relative error that an answer may have: 2e-3 in float32, and 7e-7 in float64."""
+    return epsilon**0.39
+
+
+class _Root(NamedTuple):
+    """`rows.T * signs @ rows` is the pseudo-inverse."""
+
+    rows: Array
+    signs: Array
+
+
+def checked_inverse(products: Callable[[Array | None], Array], active: Array, epsilon: float) -> Solve:
+    """By Cholesky, or by eigenvectors where that loses too many digits; then refined against the true product.
+
+    `products` multiplies each row of a basis by the matrix, and gives the matrix itself for None.
+    """
+    matrix = products(None)
+    matrix = jnp.where(active[:, None] & active[None, :] & jnp.isfinite(matrix), matrix, 0)
+    found = factor(matrix, active, 0.0)
+    (weak,) = fold([~(diagonal_of(found.lower) > epsilon**0.125) | (active & ~(diagonal_of(matrix) > 0))])
+    spectral = lambda _: _spectral_root(matrix, products, found.scale, epsilon)
+    rows, signs = when(weak > 0, spectral, _Root(found.root(), jnp.ones_like(found.scale)))
+
+    def solve(product: Operator, rhs: Array) -> Array:
+        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            white = rows @ (rhs - product(carry[0]))
+            return carry[0] + (signs * white) @ rows, white
+
+        solution, left = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
+        error, whole = fold(peaks=[jnp.abs(left), jnp.abs(rows @ rhs)])
+        return jnp.where(error <= _accuracy(epsilon) * whole, solution, jnp.nan)
+
+    return solve
+
+
+def _spectral_root(matrix: Array, products: Callable[[Array], Array], scale: Array, epsilon: float) -> _Root:
+    """The matrix's entries round away what is below epsilon of the largest, so it is measured again in their basis."""
+    eigh = lambda matrix: guarded(jnp.linalg.eigh, 20 * len(matrix) ** 3, matrix)
+    values, vectors = eigh(scale[:, None] * matrix * scale[None, :] + jnp.diag(scale == 0).astype(scale.dtype))
+    basis = (
+        vectors.T * scale[None, :] * lax.rsqrt(jnp.abs(values) + 16 * epsilon * jnp.abs(values).max() + 1e-30)[:, None]
+    )
+    # The same products at another length round differently, which tells curvature from noise.
+    both = products(jnp.concatenate([basis, 0.7 * basis])) @ basis.T
+    second, noise = both[: len(basis)], both[: len(basis)] - both[len(basis) :] / 0.7
+    shares, turn = eigh(jnp.where(jnp.isfinite(second), second, 0))
+    directions = turn.T @ basis
+    null = jnp.abs(shares) <= jnp.maximum(4 * epsilon, 8 * jnp.abs(jnp.sum(turn * (noise @ turn), axis=0)))
+    # The least-norm solution has no part along a flat direction.
+    flat = null & (jnp.abs(shares) + jnp.sum(jnp.abs(directions), axis=1) > 0)
+    order = jnp.argsort(~flat)
+    orthonormal = (
+        guarded(lambda a: jnp.linalg.qr(a)[0], 4 * len(basis) ** 3, directions[order].T) * flat[order][None, :]
+    )
+    directions -= directions @ orthonormal @ orthonormal.T
+    return _Root(jnp.where(null, 0, lax.rsqrt(jnp.abs(shares)))[:, None] * directions, jnp.sign(shares))
+
+
+def checked_iterations(scale: Array, active: Array, epsilon: float, limit: int) -> Solve:
+    """By conjugate gradients; or where they fail, as on a singular or an indefinite matrix, on the normal equations."""
+    # Scaling changes which solution is least, so it is kept for systems that need it.
+    largest, least = jnp.max(jnp.where(active, scale, 0)), jnp.min(jnp.where(active, scale, jnp.inf))
+    weight = jnp.where(active, lax.rsqrt(jnp.where(largest > 1e3 * least, scale, largest)), 0)
+    reduction, accuracy = epsilon**0.8, _accuracy(epsilon)
+
+    def solve(product: Operator, rhs: Array) -> Array:
+        scaled, rhs = lambda v: weight * product(weight * v), weight * rhs
+
+        def refined(operator: Operator, rhs: Array) -> Array:
+            """A second run, on the true residual, must find next to nothing."""
+            first = conjugate_gradients(operator, rhs, reduction, limit)
+            second = conjugate_gradients(operator, rhs - operator(first.solution), 1e-2, limit)
+            settled = jnp.linalg.norm(second.solution) <= accuracy * jnp.linalg.norm(first.solution)
+            return jnp.where((first.error <= reduction**2) & settled, first.solution + second.solution, jnp.nan)
+
+        def by_normal_equations(_: Array) -> Array:
+            solution = refined(lambda v: scaled(scaled(v)), scaled(rhs))
+            # They square the condition number, so what they leave must be small, or plainly in the null space.
+            left = rhs - scaled(solution)
+            small = jnp.linalg.norm(left) <= accuracy**2 * 16 * jnp.linalg.norm(rhs)
+            null = jnp.linalg.norm(scaled(left)) <= 1e-11 * jnp.linalg.norm(scaled(rhs))
+            return jnp.where(small | null, solution, jnp.nan)
+
+        solution = refined(scaled, rhs)
+        return weight * when(jnp.isnan(solution).any(), by_normal_equations, solution)
+
+    return solve

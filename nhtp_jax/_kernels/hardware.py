@@ -1,0 +1,97 @@
+"""What operations cost on each kind of device. Every choice of an algorithm or a budget starts from this table."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hardware:
+    """Work is in nanoseconds. It is an estimate from shapes, and never read from a clock.
+
+    Attributes:
+        read: One entry of a matrix-vector product.
+        multiply: One term of a matrix-matrix product.
+        gather: One entry of a gathered column.
+        sparse_read: One nonzero of a sparse product.
+        elementwise: One entry of an arithmetic operation.
+        wait: One trip of a small loop, whatever it computes.
+        cheap_hessian: A Newton system that costs less than this is always factorised.
+        growth: What a descent may spend on growing its support gradually.
+        search: The budget of a search at effort 1.
+        slice: The work between two returns to Python.
+        dense_entries: The most that a matrix with a row for each slot may hold.
+        scratch_bytes: The memory for the temporaries of a batch, and half as much again for its states.
+        most_lanes: The most members of a batch that take a step together.
+        keeps_columns: Whether it pays to keep gathered columns, and read only those that change.
+    """
+
+    is_cpu: bool
+    read: float
+    multiply: float
+    gather: float
+    sparse_read: float
+    elementwise: float
+    wait: float
+    cheap_hessian: float
+    growth: float
+    search: float
+    slice: float
+    dense_entries: int
+    scratch_bytes: int
+    most_lanes: int
+    keeps_columns: bool
+
+
+# Measured on two cores of an AMD EPYC.
+CPU = Hardware(
+    is_cpu=True,
+    read=0.17,
+    multiply=0.03,
+    gather=1.0,
+    sparse_read=2.5,
+    elementwise=0.3,
+    wait=1e3,
+    cheap_hessian=1.5e6,
+    growth=8e6,
+    search=1e8,
+    slice=1e8,
+    dense_entries=2**22,
+    scratch_bytes=2**28,
+    most_lanes=32,
+    keeps_columns=True,
+)
+# Estimated from the data sheet of an H100 with 80 GB, and not measured.
+GPU = Hardware(
+    is_cpu=False,
+    read=3e-3,
+    multiply=5e-5,
+    gather=0.03,
+    sparse_read=0.05,
+    elementwise=5e-3,
+    wait=4e4,
+    cheap_hessian=5e6,
+    growth=1e6,
+    search=1e8,
+    slice=3e8,
+    dense_entries=2**26,
+    scratch_bytes=10 * 2**30,
+    most_lanes=2**16,
+    keeps_columns=False,
+)
+_SCRATCH_SHARE = 6  # of the memory that JAX may use
+
+
+def hardware_of(arrays: Any) -> Hardware:
+    """The costs of the device that holds `arrays`. A trace hides it, and the default device is then assumed."""
+    placed = [a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)]
+    if placed:
+        device = next(iter(max(placed, key=lambda a: (a.committed, a.size)).sharding.addressable_devices))
+    else:
+        device = jax.config.jax_default_device
+        device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+    if device.platform == "cpu":
+        return CPU
+    memory = (device.memory_stats() or {}).get("bytes_limit")
+    return replace(GPU, scratch_bytes=memory // _SCRATCH_SHARE) if memory else GPU

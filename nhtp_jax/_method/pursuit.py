@@ -1,0 +1,36 @@
+"""NHTP's choice of a working set, and the nudge that stands in for a gradient where there is none."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._constraints.sparsity import FIRST, ranked
+from .._kernels import noise
+from .metric import Metric, energy
+from .survey import SurveyPlan
+from .task import Task
+
+_NUDGE = 1e-2  # at unit curvature, in units of the root of f
+
+
+@jax.named_scope("selection")
+def hard_threshold(
+    plan: SurveyPlan, task: Task, metric: Metric, x: Array, *, step: Array, size: Array, keeps_all: Array | bool = False
+) -> Array:
+    """The paper's T: the `size` largest units of `x - step`, where `step` is eta times the gradient.
+
+    Both are taken at unit curvature. With `keeps_all`, the units in use stay whatever their size.
+    """
+    units = task.problem.units
+    ranks = ranked(energy(plan.tables, metric, units, task.region.bounds, x - step))
+    return task.sparsity.best(jnp.where(keeps_all & units.used(x), FIRST, ranks), size)
+
+
+def nudge(task: Task, metric: Metric, level: Array, seed: Array | int) -> Array:
+    """A small move off a saddle or a kink, longest where f is most concave. `level` is a size of f."""
+    size, bounds = task.problem.size, task.region.bounds
+    signs = noise.signs(size, seed, metric.scale.dtype)
+    if bounds is not None:
+        signs = jnp.where(bounds[1] <= 0, -1, jnp.where(bounds[0] >= 0, 1, signs))
+    weight = jnp.where(metric.concave, 0.01 + ranked(-metric.diagonal).astype(signs.dtype), 1)
+    return _NUDGE * signs * weight * jnp.sqrt(jnp.where(level != 0, jnp.abs(level), 1) / metric.scale)

@@ -1,0 +1,1 @@
+"""Refit: Newton's method on one working set. Every stage uses it."""

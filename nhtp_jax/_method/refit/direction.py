@@ -1,0 +1,141 @@
+"""The Newton direction: the solution of `H d = -g` on the slots that can move, tangent to the equalities."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._constraints.equalities import least_squares
+from ..._kernels.control import pick, when
+from ..._kernels.folds import diagonal_of, fold
+from ..._kernels.linear import Factor, Iterate, conjugate_gradients, factor, least_shift
+from ..._kernels.triangular import cholesky
+
+_WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
+_GRADIENT_NOISE = 2  # times epsilon, at unit curvature and in units of the root of f
+
+
+@dataclass(frozen=True)
+class System:
+    """A symmetric matrix H on the slots, as far as it can be had.
+
+    Attributes:
+        matrix: H itself.
+        products: The product of H with each row of its argument, which is more exact than one with `matrix`.
+        product: The function that multiplies one vector by H.
+        guess: A positive guess of its diagonal.
+        active: The slots that may move.
+        jacobian: Of the equalities, if there are any.
+    """
+
+    matrix: Callable[[], Array]
+    products: Callable[[Array], Array]
+    product: Callable[[], Callable[[Array], Array]]
+    guess: Array
+    active: Array
+    jacobian: Array | None
+
+
+class Direction(NamedTuple):
+    step: Array  # NaN if the shift was too small
+    curvature: Array  # the size of H's diagonal
+    doubt: Array  # the factor by which the gain that `step` promises may fall short of the true one
+
+
+def _normal_part(system: System, weight: Array) -> Callable[[Array], Array]:
+    """Projects a vector, at unit curvature, onto the directions that the equalities forbid."""
+    assert system.jacobian is not None
+    rows = system.jacobian * weight[None, :]
+    solve = least_squares(rows)
+    return lambda v: solve(rows @ v) @ rows
+
+
+class Whitening(NamedTuple):
+    """A factor of H on the tangent space. `filler` stands in for H on what is left of the slots."""
+
+    factor: Factor
+    tangent: Array | None
+    filler: Array
+
+    def root(self) -> tuple[Array, Array]:
+        """Rows in which H is near the identity, and the filler in those rows."""
+        inverse = self.factor._replace(scale=jnp.ones_like(self.factor.scale)).root()
+        rows = inverse if self.tangent is None else inverse @ self.tangent
+        filled = inverse * self.filler[None, :] if self.tangent is None else inverse @ self.filler
+        return rows * self.factor.scale[None, :], filled @ inverse.T
+
+    def solve(self, rhs: Array) -> Array:
+        if self.tangent is None:
+            return self.factor.solve(rhs)
+        unscaled, scale = self.factor._replace(scale=jnp.ones_like(rhs)), self.factor.scale
+        return scale * (self.tangent @ unscaled.solve(self.tangent @ (scale * rhs)))
+
+    def is_weak(self, shift: Array | float) -> Array:
+        return fold([diagonal_of(self.factor.lower) ** 2 < _WEAK_PIVOT * shift])[0] > 0
+
+
+def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
+    size = jnp.abs(diagonal_of(matrix))
+    if system.jacobian is None:
+        filler = (~system.active | (size == 0)).astype(matrix.dtype)
+        return Whitening(factor(matrix, system.active, shift, system.guess), None, filler)
+    # The Lagrangian's diagonal may cancel, as it does for an eigenvector.
+    weight = jnp.where(system.active, lax.rsqrt(jnp.fmax(size, 1e-2 * system.guess)), 0)
+    normal, identity = _normal_part(system, weight), jnp.eye(len(matrix), dtype=matrix.dtype)
+    filler = jnp.vectorize(normal, signature="(n)->(n)")(identity) + identity * ~system.active[None, :]
+    tangent = identity - filler
+    scaled = tangent @ (weight[:, None] * matrix * weight[None, :]) @ tangent
+    return Whitening(Factor(cholesky(scaled + filler + shift * identity), weight), tangent, filler)
+
+
+def sharper_root(system: System, first: Whitening) -> Array:
+    """Rows in which H is the identity, from a second factorisation, of H in the rows that the first gave.
+
+    One factorisation sees curvature down to epsilon of the largest, and two see it down to the square of that.
+    """
+    rows, filler = first.root()
+    second = rows @ system.products(rows).T + filler
+    shift = 8 * least_shift(len(rows), rows.dtype) * jnp.eye(len(rows), dtype=rows.dtype)
+    return Factor(cholesky(second + shift), jnp.ones(len(rows), rows.dtype)).root() @ rows
+
+
+def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array | None) -> Direction:
+    """Given the `noise` of the gradient at unit curvature, it also resolves a badly conditioned H."""
+    matrix = system.matrix()
+    first, curvature = whiten(system, matrix, shift), jnp.abs(diagonal_of(matrix))
+    plain = Direction(-first.solve(gradient), curvature, shift / least_shift(len(matrix), matrix.dtype))
+    if noise is None:
+        return plain
+
+    def sharpen(plain: Direction) -> Direction:
+        rows = sharper_root(system, first)
+        slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
+        # Along a direction in which f is flat, a slope that is only noise would send the step far away.
+        step = -jnp.where(jnp.abs(slopes) > _GRADIENT_NOISE * noise * lengths, slopes, 0) @ rows
+        return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(shift)), plain)
+
+    return when(first.is_weak(shift), sharpen, plain)
+
+
+def by_conjugate_gradients(
+    system: System,
+    gradient: Array,
+    *,
+    reduction: Array | float,
+    limit: int,
+    insists: Callable[[Iterate, Array], Array] | None = None,
+) -> tuple[Direction, Array]:
+    """The direction, preconditioned by the diagonal, and whether CG ran out of steps."""
+    weight, product = jnp.where(system.active, lax.rsqrt(system.guess), 0), system.product()
+    tangent = lambda v: v
+    if system.jacobian is not None:
+        normal = _normal_part(system, weight)
+        tangent = lambda v: v - normal(v)
+    scaled = lambda v: tangent(weight * product(weight * v))
+    found = conjugate_gradients(scaled, tangent(-weight * gradient), reduction, limit, insists)
+    # What CG has not seen of the gradient may lie where f curves least.
+    doubt = jnp.where(found.steps >= limit, jnp.fmax(1, found.error / reduction**2), 1).astype(gradient.dtype)
+    curvature = system.guess * jnp.where(found.steps > 0, jnp.minimum(found.curvature, 1), 1)
+    return Direction(weight * found.solution, curvature, doubt), found.steps >= limit

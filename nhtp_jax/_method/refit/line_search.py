@@ -1,0 +1,40 @@
+"""The Armijo test, and the next length to try when a step fails it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_ARMIJO = 1e-4
+_STILL_STEEP = 0.25  # of the slope at the start of a step
+
+
+class Secant(NamedTuple):
+    """f along one trial step: its change, and its slopes at both ends, each over the whole step."""
+
+    change: Array
+    slope: Array
+    end_slope: Array
+
+    def is_acceptable(self, *, value: Array, size: Array, epsilon: float) -> Array:
+        """`size` is the length of the start at unit curvature.
+
+        Near a minimum f is lost in rounding long before its slope is, so the slopes decide there. How coarse f is
+        depends on how it is written: the closer they fit a quadratic's, the more of a rise is put down to rounding.
+        """
+        sufficient = self.change <= _ARMIJO * self.slope
+        fine = jnp.abs(value) + size * jnp.sqrt(jnp.abs(value))
+        descending = (self.end_slope <= -0.9 * self.slope) & (self.change <= 8 * epsilon * fine)
+        at_bottom = (jnp.abs(self.end_slope) <= -0.1 * self.slope) & (self.change <= 8 * epsilon * size**2)
+        return jnp.isfinite(self.change) & (self.slope < 0) & (sufficient | descending | at_bottom)
+
+    def is_still_steep(self) -> Array:
+        """As on an exponential tail, or where f is concave: the next step may be longer."""
+        return self.end_slope < _STILL_STEEP * self.slope
+
+    def shortening(self) -> Array:
+        """The share of the step to try next: the minimum of a parabola, or the corner if f is closer to two lines."""
+        parabola = self.slope / (2 * (self.slope - self.change))
+        corner = (self.change - self.end_slope) / (self.slope - self.end_slope)
+        share = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
+        return jnp.where(self.end_slope > 0, jnp.fmin(share, jnp.maximum(corner, 1e-4)), share)

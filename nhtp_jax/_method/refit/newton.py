@@ -1,0 +1,266 @@
+"""Newton's method on one working set. Each trip of its loop tries one point, and aims anew if it moved there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._constraints.bounds import blocked, first_bound, held, projected
+from ..._constraints.equalities import Contact
+from ..._kernels.control import pick, when
+from ..._kernels.folds import fold
+from ..._kernels.indexing import take
+from ..._kernels.linear import Iterate, least_shift
+from ..._objective.curvature import slot_diagonal
+from ..._objective.product import Block
+from ..._objective.rows import outer_slope
+from ..._objective.structure import Structure
+from ..metric import Metric
+from ..task import Point, Task
+from .direction import Direction, System, by_cholesky, by_conjugate_gradients
+from .line_search import Secant
+from .plan import RefitPlan
+
+_MOST_TRIPS = 60
+_BELOW_RIVAL, _ABOVE_RIVAL = 0.05, 0.3  # what may be left to gain, as a share of the distance from the rival
+_ROUGH, _TIGHT = 0.1, 1e-4  # by how much CG shortens the gradient
+_EXPLAINED = 0.2
+
+
+class Sample(NamedTuple):
+    z: Array
+    value: Array
+    gradient: Array  # of the Lagrangian, if there are equalities
+    products: list[Array]
+    contact: Contact | None
+
+
+class Aim(NamedTuple):
+    """The Newton direction at a sample."""
+
+    step: Array  # zero until one is known
+    gain: Array  # what it promises; infinite until that is known
+    curvature: Array  # the size of the Hessian's diagonal
+    shift: Array  # to add to that diagonal next time
+    pinned: Array | None  # slots at a bound that an earlier direction would have crossed
+
+
+class Fit(NamedTuple):
+    sample: Sample
+    aim: Aim
+    length: Array  # of the next trial, as a multiple of the step; 0 to stay and aim again
+    last_length: Array  # of the last step taken
+
+
+class Trial(NamedTuple):
+    """What came of trying a point."""
+
+    moved: Array
+    arrived: Array  # it moved or stayed, and needs a new direction
+    stuck: Array  # no trial can differ from the sample any more
+    left: Array  # about how much is left to gain, if it moved
+
+
+class Newton:
+    """Gathers the columns of the working set `chosen`, beyond those that `blocks` hold."""
+
+    def __init__(
+        self, plan: RefitPlan, task: Task, metric: Metric, chosen: Array, blocks: tuple[Block, ...] | None
+    ) -> None:
+        self.plan, self.task, self.chosen = plan, task, chosen
+        self.local = local = task.problem.restrict(chosen, blocks)
+        self.blocks = blocks and tuple(block._replace(targets=None) for block in local.blocks)
+        self.region = task.region.on(local.slots, task.problem.size)
+        self.scale = take(metric.scale, local.slots, 1)
+        self.weight = jnp.where(local.live, lax.rsqrt(self.scale), 0)
+        self.diagonal = jnp.abs(take(metric.diagonal, local.slots))
+
+    def point(self, fit: Fit) -> Point:
+        z, value, _, _, contact = fit.sample
+        return Point(self.chosen, z, value, contact and contact.violation)
+
+    def size(self, fit: Fit) -> Array:
+        """The length of z at unit curvature. Rounding z moves the root of f by epsilon times this."""
+        curvature = jnp.where(fit.aim.gain < jnp.inf, fit.aim.curvature, self.diagonal)
+        return jnp.sqrt(fold([curvature * fit.sample.z**2])[0])
+
+    def slope(self, fit: Fit) -> Array:
+        return projected(fit.sample.gradient, fit.sample.z, self.region.bounds)
+
+    def _evaluate(self, z: Array) -> Sample:
+        z, contact = self.region.project(z, self.weight)
+        (value, products), gradient = jax.value_and_grad(self.local.value_and_products, has_aux=True)(z)
+        gradient, contact = self.region.lagrangian(jnp.where(self.local.live, gradient, 0), z, contact, self.weight)
+        return Sample(z, value, gradient, products, contact)
+
+    def try_step(self, fit: Fit) -> tuple[Fit, Trial]:
+        """One trial of the line search. It is the only place where a refit evaluates f."""
+        start, length, epsilon, bounds = fit.sample, fit.length, self.task.epsilon, self.region.bounds
+        z = start.z + length * fit.aim.step
+        # Where an entry cancels, what is left is rounding; zero is exact, and may be the answer.
+        sample = self._evaluate(jnp.where(jnp.abs(z) <= min(epsilon**0.75, 1e-3) * jnp.abs(start.z), 0, z))
+        move, slope = sample.z - start.z, projected(sample.gradient, sample.z, bounds)
+        curvature = jnp.where(fit.aim.curvature > 0, fit.aim.curvature, self.scale)
+        *slopes, sloping, changed, size = fold(
+            [
+                start.gradient * move,
+                sample.gradient * move,
+                slope / curvature * slope,
+                move != 0,
+                curvature * start.z**2,
+            ]
+        )
+        secant, stays = Secant(sample.value - start.value, *slopes), length == 0
+        moved = secant.is_acceptable(value=start.value, size=jnp.sqrt(size), epsilon=epsilon) & ~stays
+        if sample.contact is not None:
+            moved &= sample.contact.violation == 0
+
+        shorter = length * secant.shortening()
+        if bounds is not None:  # never skip the step that lands on a bound, or z would only creep towards it
+            landing = first_bound(start.z, fit.aim.step, bounds)
+            shorter = jnp.where(length > landing, jnp.maximum(shorter, landing), shorter)
+        longer = jnp.where(secant.is_still_steep() & (length >= 1), 2 * length, 1)
+        fit = Fit(
+            sample=pick(moved | stays, sample, start),
+            aim=fit.aim if fit.aim.pinned is None else fit.aim._replace(pinned=fit.aim.pinned & ~moved),
+            length=jnp.where(stays, 1, jnp.where(moved, longer, shorter)),
+            last_length=jnp.where(moved, length, fit.last_length),
+        )
+        hopeless = (sloping == 0) | ~jnp.isfinite(sample.value) | ~self.point(fit).feasible
+        stuck = jnp.where(stays, hopeless, changed == 0)
+        return fit, Trial(moved, moved | stays, stuck, jnp.abs(secant.end_slope) + sloping / 2)
+
+    def _system(self, fit: Fit) -> System:
+        (z, _, gradient, products, contact), local, gram = fit.sample, self.local, self.task.gram
+        bend = lambda directions: self.region.bend(z, contact, directions)
+
+        def matrix() -> Array:
+            is_known = gram is not None and gram.metric.absorbed is None
+            entries = local.slots[:, None], local.slots[None, :]
+            own = gram.hessian.at[entries].get(mode="clip") if gram and is_known else local.hessian(z)
+            return own + bend(jnp.eye(len(z), dtype=z.dtype))
+
+        def product() -> jax.tree_util.Partial:
+            own = local.hessian_product(z)
+            return jax.tree_util.Partial(lambda v: own(v) + bend(v))
+
+        guess = self.scale
+        if not (self.plan.direct or local.structure.quadratic) and local.structure.diagonal_splits:
+            # The curvature of one slot can change by orders of magnitude between two measurements of the metric.
+            fresh = slot_diagonal(local, z, products) * jnp.where(self.diagonal > 0, self.scale / self.diagonal, 1)
+            guess = jnp.where((fresh > 0) & (fresh < jnp.inf), fresh, guess)
+        active = local.live & ~held(gradient, z, self.region.bounds)
+        return System(
+            matrix=matrix,
+            products=lambda rows: local.hessian(z, rows) + bend(rows),
+            product=product,
+            guess=guess,
+            active=active if fit.aim.pinned is None else active & ~fit.aim.pinned,
+            jacobian=contact and contact.jacobian,
+        )
+
+    def _direction(self, fit: Fit, tight: Array | bool, careful: bool) -> Direction:
+        system, slope, epsilon = self._system(fit), self.slope(fit), self.task.epsilon
+        noise = epsilon * jnp.sqrt(jnp.abs(fit.sample.value)) if careful else None
+        factorise = lambda _: by_cholesky(system, slope, fit.aim.shift, noise=noise)
+        if self.plan.direct:
+            return factorise(None)
+        insists = None
+        if self.plan.certifies:
+            whole = outer_slope(self.local, fit.sample.z, fit.sample.products)
+            floor = epsilon * jnp.sqrt(fold([self.scale * fit.sample.z**2])[0])
+
+            def insists(it: Iterate, length: Array) -> Array:
+                """While the working set explains most of what is left, a pass over the data would tell nothing new."""
+                unexplained = (whole / length) ** 2 - it.gain
+                return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (floor / length) ** 2 + epsilon)
+
+        reduction = jnp.where(tight, _TIGHT, _ROUGH).astype(slope.dtype)
+        found, ran_out = by_conjugate_gradients(
+            system, slope, reduction=reduction, limit=self.plan.cg_limit, insists=insists
+        )
+        return when(ran_out, factorise, found) if self.plan.hands_over else found
+
+    def take_aim(self, fit: Fit, *, tight: Array | bool, careful: bool = False) -> Fit:
+        """Finds the Newton direction. `tight` asks CG for more digits, and `careful` resolves bad conditioning."""
+        z, shift, pinned = fit.sample.z, fit.aim.shift, fit.aim.pinned
+        step, curvature, doubt = self._direction(fit, tight, careful)
+        flaws, promise = fold([~jnp.isfinite(step), self.slope(fit) * step])
+        gain, usable = jnp.where(flaws == 0, doubt * jnp.abs(promise) / 2, jnp.inf), flaws == 0
+        # An indefinite Hessian needs a larger shift, which later steps take back.
+        larger = jnp.where(shift < 0.1, jnp.sqrt(shift), 4 * shift)
+        smaller = jnp.maximum(jnp.minimum(shift / 4, shift * shift), least_shift(len(z), z.dtype))
+        shift = jnp.where(usable, smaller, larger)
+        if pinned is not None:
+            crossing = blocked(step, z, self.region.bounds) & usable
+            gain = jnp.where(pinned.any(), fit.aim.gain, gain)  # pinning hides a part of it
+            pinned, usable = pinned | crossing, usable & ~crossing.any()
+        curvature = jnp.where(self.local.live & (curvature < jnp.inf), curvature, 0)
+        aim = Aim(jnp.where(usable, step, 0), gain, curvature, shift, pinned)
+        return fit._replace(aim=aim, length=jnp.where(usable, fit.length, 0))
+
+    def residual(self, fit: Fit, gain: Array) -> Array:
+        """The length of the Newton step that would gain this, as a share of its own and z's, at unit curvature."""
+        distance = jnp.sqrt(2 * gain)
+        return jnp.where(gain == 0, 0, jnp.where(gain < jnp.inf, distance / (distance + self.size(fit)), 1))
+
+
+def first_fit(structure: Structure, z: Array, *, equalities: int) -> Fit:
+    """A fit whose first trial evaluates `z`. The rest of it is constants, so that the host can build it."""
+    zeros, scalar = np.zeros(len(z), z.dtype), z.dtype.type
+    products = [np.zeros((p.tasks,) * (p.tasks > 1) + (p.length,), p.result.dtype) for p in structure.products]
+    rows = np.zeros(equalities, z.dtype)
+    contact = Contact(rows, np.zeros((equalities, len(z)), z.dtype), scalar(0), rows) if equalities else None
+    pinned = np.zeros(len(z), bool) if structure.bounded else None
+    aim = Aim(zeros, scalar(np.inf), zeros, scalar(least_shift(len(z), z.dtype)), pinned)
+    return Fit(Sample(z, scalar(np.inf), zeros, products, contact), aim, scalar(0), scalar(0))
+
+
+class Refit(NamedTuple):
+    fit: Fit
+    left: Array  # about how much is left to gain
+    first_value: Array
+    trips: Array
+    done: Array
+
+
+@jax.named_scope("newton")
+def refit(newton: Newton, z: Array, *, rival: Array, record: Array, may_move: Any = np.True_) -> Refit:
+    """Minimises from `z`: down to rounding below the value `record`, and otherwise until it is clear how the
+    result compares with the value `rival`.
+    """
+
+    def trip(state: Refit) -> Refit:
+        fit, trial = newton.try_step(state.fit)
+        value, tight = fit.sample.value, fit.sample.value < record
+        undecided = jnp.maximum(_BELOW_RIVAL * (rival - value), _ABOVE_RIVAL * (value - rival))
+        enough = trial.left <= jnp.maximum(rounding(newton, fit), jnp.where(tight, 0, undecided))
+        if newton.plan.certifies:
+            enough &= ~_explains_most(newton, fit, trial.left)
+        in_vain = ~(value < state.fit.sample.value)
+        done = trial.stuck | (trial.moved & (enough | in_vain)) | (state.trips >= _MOST_TRIPS) | ~may_move
+        return Refit(
+            fit=when(trial.arrived & ~done, lambda fit: newton.take_aim(fit, tight=tight), fit),
+            left=jnp.where(trial.stuck | (trial.moved & in_vain), 0, jnp.where(trial.moved, trial.left, state.left)),
+            first_value=jnp.where(state.trips == 0, value, state.first_value),
+            trips=state.trips + 1,
+            done=done,
+        )
+
+    unknown = jnp.full((), jnp.inf, z.dtype)
+    fit = first_fit(newton.local.structure, z, equalities=newton.region.rows)
+    start = Refit(fit, unknown, unknown, jnp.int32(0), jnp.asarray(False))
+    return lax.while_loop(lambda state: ~state.done, trip, start)
+
+
+def rounding(newton: Newton, fit: Fit) -> Array:
+    """A gain that neither f nor z can resolve."""
+    epsilon = newton.task.epsilon
+    return epsilon * jnp.abs(fit.sample.value) + (4 * epsilon * newton.size(fit)) ** 2
+
+
+def _explains_most(newton: Newton, fit: Fit, left: Array) -> Array:
+    whole = outer_slope(newton.local, fit.sample.z, fit.sample.products)
+    return (2 * left > (_EXPLAINED * whole) ** 2) & (left > rounding(newton, fit))

@@ -1,0 +1,43 @@
+"""How Newton systems are solved, chosen from shapes."""
+
+import math
+
+from ..._objective.cost import Cost
+
+_CG_PRODUCTS = 12  # in a typical inexact solve
+_KEPT_ENTRIES, _MOST_KEPT_PLACES = 2**15, 4096
+
+
+class RefitPlan:
+    """Cholesky while that is cheap, and otherwise conjugate gradients (CG).
+
+    Attributes:
+        direct: Whether Cholesky is used from the start.
+        hands_over: Whether CG gives way to Cholesky after `cg_limit` steps, when it has cost twice as much.
+        keeps_columns: Whether a stage carries the gathered columns, and reads only those that change.
+        certifies: Whether the gradient by the products' results is worth taking. It bounds the whole gradient.
+        direction_work: The cost of one Newton direction, and `trial_work` that of one value and gradient.
+    """
+
+    def __init__(self, cost: Cost, *, in_batch: bool) -> None:
+        structure, hardware, places = cost.structure, cost.hardware, cost.structure.places
+        self.slots = structure.units.capacity(places)
+        self.trial_work, hessian_work = cost.restricted_gradient(places), cost.hessian(places)
+        self.dense_fits = cost.fits(self.slots, self.slots)
+        cg_work = _CG_PRODUCTS * self.trial_work
+        self.direct = self.dense_fits and hessian_work <= max(hardware.cheap_hessian, cg_work)
+        self.direction_work = hessian_work if self.direct else cg_work
+
+        self.most_cg_steps = min(2 * self.slots + 10, 500)
+        patience = math.ceil(2 * hessian_work / self.trial_work)
+        self.hands_over = self.dense_fits and not self.direct and patience < self.most_cg_steps
+        self.cg_limit = patience if self.hands_over else self.most_cg_steps
+
+        large = cost.block_entries(places) > _KEPT_ENTRIES and places <= _MOST_KEPT_PLACES
+        self.keeps_columns = large and hardware.keeps_columns and not in_batch
+        self.fixed_work = 8 * hardware.wait + cost.gather(places) / (4 if self.keeps_columns else 1)
+        self.work = self.fixed_work + (self.direction_work + self.trial_work) * (1 if structure.quadratic else 3)
+
+        passes_dominate = cost.gradient > 8 * self.trial_work
+        bounded_by_products = structure.quadratic and structure.only_through_products and structure.sums_over_entries
+        self.certifies = bounded_by_products and passes_dominate

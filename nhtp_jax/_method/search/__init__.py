@@ -1,0 +1,1 @@
+"""The second stage: a search for a better support."""

@@ -1,0 +1,60 @@
+"""When the search ends. Its course never depends on `effort`, which only says when to stop."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..task import UNCHANGED, Handoff, Task
+from .plan import EXTENSION, SearchPlan
+
+_RETURNS = 8  # at effort 1, finding the best support again so often ends the search
+_REMEMBERED, _STALE = 256, 150  # supports; and so many known ones in a row mean that nothing new is left
+_WARM_SHARE = 0.25  # of the budget, for a start that nothing has improved yet
+
+
+class Budget(NamedTuple):
+    work: Any
+    renewed: Any  # the work at the last gain that renewed the budget
+    milestone: Any  # the best value then
+    returns: Any  # to the best support, since it was found
+    seen: Any  # fingerprints of supports
+    stale: Any  # the number of known supports since the last new one
+
+
+def unspent(value: Array) -> Budget:
+    zero = value.dtype.type(0)
+    return Budget(zero, zero, value, np.int32(0), np.zeros(_REMEMBERED, np.uint32), np.int32(0))
+
+
+def spend(
+    plan: SearchPlan, budget: Budget, best: Handoff, *, work: Array, fingerprint: Array, gained: Array, returned: Array
+) -> Budget:
+    """Books one step, which led to `best`."""
+    value, work = best.point.value, budget.work + work
+    scale = jnp.minimum(jnp.abs(best.start_value - value), jnp.abs(value))
+    renews = gained & ~(jnp.abs(budget.milestone - value) <= plan.progress * scale)
+    slot = jnp.arange(_REMEMBERED, dtype=jnp.uint32) == fingerprint % _REMEMBERED
+    known = (slot & (budget.seen == fingerprint)).any()
+    return Budget(
+        work=work,
+        renewed=jnp.where(renews, work, budget.renewed),
+        milestone=jnp.where(renews, value, budget.milestone),
+        returns=jnp.where(gained, 0, budget.returns + returned),
+        seen=jnp.where(slot, fingerprint, budget.seen),
+        stale=jnp.where(known, budget.stale + 1, 0),
+    )
+
+
+def is_spent(plan: SearchPlan, budget: Budget, task: Task, best: Handoff) -> Array:
+    controls = task.controls
+    effort = controls.effort * jnp.where(best.ending == UNCHANGED, _WARM_SHARE, 1)
+    allowance = effort * controls.share * plan.budget
+    held_back = jnp.minimum(8, controls.max_iter // 4)  # for the finish
+    return (
+        (budget.work >= jnp.minimum(budget.renewed + allowance, EXTENSION * allowance))
+        | (budget.returns >= _RETURNS * effort)
+        | (budget.stale >= _STALE)
+        | (best.tally.iterations >= controls.max_iter - held_back)
+    )

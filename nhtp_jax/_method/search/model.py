@@ -1,0 +1,84 @@
+"""The quadratic model of f around a fitted point, on its working set and on the candidates for a swap."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._kernels.folds import diagonal_of
+from ..._kernels.indexing import take
+from ..metric import Metric
+from ..refit.newton import Fit, Newton
+from ..survey import SurveyPlan
+
+
+class Model(NamedTuple):
+    """`coordinates` has shape (candidates, width), padded past the end where a group is narrower."""
+
+    units: Array
+    coordinates: Array
+    own: Array  # the Hessian on the working set
+    coupling: Array  # (slots, candidates, width)
+    blocks: Array  # the Hessian on each candidate
+    slopes: Array  # (candidates, width)
+
+
+def whole_model(plan: SurveyPlan, newton: Newton, fit: Fit, gradient: Array, metric: Metric) -> Model:
+    """Every unit is a candidate. Units are single entries."""
+    task, local, z = newton.task, newton.local, fit.sample.z
+    units = task.problem.units
+    if task.gram is None:
+        rows, diagonal = plan.curvature.rows(task.problem, local, z, len(z)), jnp.abs(metric.diagonal)
+    else:
+        rows, diagonal = jnp.take(task.gram.hessian, local.slots, axis=0, mode="clip"), metric.scale
+    coordinates = np.arange(units.size) if units.owner is None else np.flatnonzero(units.owner >= 0)
+    counted = lambda values: values if units.owner is None else values[..., coordinates]
+    return Model(
+        units=jnp.arange(units.count, dtype=jnp.int32),
+        coordinates=jnp.asarray(coordinates, jnp.int32)[:, None],
+        own=jnp.take(rows, local.slots, axis=1, mode="clip"),
+        coupling=counted(rows)[:, :, None],
+        blocks=counted(diagonal)[:, None, None],
+        slopes=counted(gradient)[:, None],
+    )
+
+
+def shortlist_model(newton: Newton, fit: Fit, gradient: Array, shortlist: Array) -> Model:
+    task, own = newton.task, len(fit.sample.z)
+    problem, both = task.problem, jnp.concatenate([newton.chosen, shortlist])
+    slots = problem.units.slots(both)
+    z = take(problem.expand(newton.local.slots, fit.sample.z), slots)
+    if task.gram is None:
+        hessian = problem.restrict(both).hessian(z)
+    else:
+        hessian = task.gram.hessian.at[slots[:, None], slots[None, :]].get(mode="clip")
+    hessian += task.region.on(slots, problem.size).bend(z, fit.sample.contact, jnp.eye(len(z), dtype=z.dtype))
+    if problem.units.width == 1:
+        coordinates, coupling = slots[own:, None], hessian[:own, own:, None]
+        blocks = diagonal_of(hessian)[own:, None, None]
+    else:
+        table = problem.units.slot_table(both)[len(newton.chosen) :]
+        coordinates, coupling = take(slots, table, problem.size), jnp.moveaxis(take(hessian[:, :own], table), 2, 0)
+        blocks = diagonal_blocks(hessian, table)
+    return Model(shortlist, coordinates, hessian[:own, :own], coupling, blocks, take(gradient, coordinates))
+
+
+def with_equalities(model: Model, newton: Newton, fit: Fit, metric: Metric) -> Model:
+    """The model with a stiff penalty on the linearised equalities, so that the refit after a swap keeps to them."""
+    task, slots = newton.task, newton.local.slots
+    normals, values = task.region.normals(task.problem.expand(slots, fit.sample.z), metric.scale)
+    stiffness = task.epsilon**-0.25
+    inside, outside = take(normals.T, slots), take(normals.T, model.coordinates)
+    assert fit.sample.contact is not None
+    broken = fit.sample.contact.violation > 0
+    return model._replace(
+        own=model.own + stiffness * inside @ inside.T,
+        coupling=model.coupling + stiffness * jnp.einsum("kr,jar->kja", inside, outside),
+        blocks=model.blocks + stiffness * jnp.einsum("jar,jbr->jab", outside, outside),
+        slopes=jnp.where(broken, stiffness * outside @ values, model.slopes),
+    )
+
+
+def diagonal_blocks(matrix: Array, table: Array) -> Array:
+    return jnp.take_along_axis(take(matrix, table), table[:, None, :], axis=2, mode="fill", fill_value=0)

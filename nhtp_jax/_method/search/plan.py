@@ -1,0 +1,91 @@
+"""How swaps are ranked and how long the search lasts, chosen from shapes."""
+
+import math
+
+from ..._objective.cost import Cost
+from ..refit.plan import RefitPlan
+from ..survey import SurveyPlan
+
+EXTENSION = 8  # how many budgets a search may spend while it keeps gaining
+_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 1300, 60  # that a budget buys
+_PROGRESS, _PROGRESS_IN_BATCH = 1e-3, 3e-2
+_SHORTLIST_SLOTS, _SHORTEST_LIST = 128, 32
+_MOST_AT_ONCE = 32
+_TRIALS = 6
+
+
+class SwapPlan:
+    """Attributes:
+    shortlist: The number of candidates that are ranked, or None for all.
+    at_once: The most swaps that one proposal makes.
+    trials: How many single swaps are tried in turn. An exact model needs one.
+    moves: The number of swaps that a ranking returns.
+    """
+
+    def __init__(
+        self, cost: Cost, survey: SurveyPlan, *, has_gram: bool, is_plain: bool, curved: bool, budget: float
+    ) -> None:
+        structure, hardware = cost.structure, cost.hardware
+        units, places, slots = structure.units, structure.places, structure.units.capacity(structure.places)
+        shortlist = max(1, min(units.count, max(_SHORTEST_LIST, _SHORTLIST_SLOTS // units.width)))
+        wide, pairs = units.capacity(places + shortlist), places * shortlist * units.width**2
+        measuring = 0 if has_gram else cost.gather(places + shortlist) + cost.hessian(places + shortlist)
+        short_work = measuring + cost.gradient + 8 * hardware.elementwise * pairs * units.width
+        short_fits = cost.fits(wide, wide) and pairs <= hardware.dense_entries
+
+        # Ranking every candidate needs the exact diagonal. It finds those that a gradient does not show.
+        rows = 0 if has_gram else cost.gradient + slots * cost.gradient_of_many
+        whole_work = rows + slots * units.size * (hardware.multiply * slots + 7 * hardware.elementwise)
+        has_diagonal = has_gram or (survey.curvature.exact and (structure.quadratic or survey.always_measures))
+        possible = units.width == 1 and has_diagonal and not curved and cost.fits(slots, units.size)
+        whole = possible and (has_gram or whole_work <= max(budget / 40, short_work))
+
+        self.shortlist = None if whole else shortlist
+        self.work = (whole_work if whole else short_work) + 8 * hardware.wait
+        self.affordable = (whole or short_fits) and self.work <= budget / 4
+        candidates = self.shortlist or units.count
+        self.exact = is_plain
+        self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
+        self.trials = 1 if is_plain else min(_TRIALS, candidates)
+        self.moves = max(self.at_once, self.trials)
+
+
+class SearchPlan:
+    """Attributes:
+    budget: The work, at effort 1, that may pass without a gain of `progress` before the search ends.
+    round: The number of moves in a round of swaps, and in one of momentum.
+    swaps: None where ranking them costs too much.
+    """
+
+    def __init__(
+        self,
+        cost: Cost,
+        refit: RefitPlan,
+        survey: SurveyPlan,
+        *,
+        has_gram: bool,
+        is_plain: bool,
+        curved: bool,
+        in_batch: bool,
+    ) -> None:
+        self.refit, self.survey, self.structure = refit, survey, cost.structure
+        self.step_work = refit.work + survey.work
+        most = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
+        steps = min(max(cost.hardware.search / self.step_work, _FEWEST_STEPS), most)
+        self.budget = steps * self.step_work
+        # Where even the fewest steps cost more than the usual budget, a gain must be larger to be worth more of them.
+        self.progress = (_PROGRESS_IN_BATCH if in_batch else _PROGRESS) * max(1, self.budget / cost.hardware.search)
+        swaps = SwapPlan(
+            cost,
+            survey,
+            has_gram=has_gram,
+            is_plain=is_plain,
+            curved=curved,
+            budget=max(self.budget, cost.hardware.search),
+        )
+        self.swaps = swaps if swaps.affordable else None
+        self.round = 2 * round(min(max(steps / 10, 20), steps / 2) / 2)
+        self.swap_round = max(2, 2 * round(self.round * self.step_work / (self.step_work + swaps.work) / 2))
+
+    def most_steps(self, effort: float) -> int:
+        return math.ceil(EXTENSION * effort * self.budget / (self.refit.fixed_work + self.refit.trial_work))

@@ -1,0 +1,197 @@
+"""Ranks the exchanges of one unit for another by the quadratic model, refit included."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._constraints.bounds import Bounds, clip, inside, projected
+from ..._constraints.sparsity import ranked, top
+from ..._kernels import noise
+from ..._kernels.folds import diagonal_of, fold
+from ..._kernels.indexing import take
+from ..._kernels.linear import factor, invert_blocks, least_shift
+from ..metric import Metric, collinear, displacement, energy
+from ..refit.newton import Fit, Newton
+from ..survey import SurveyPlan
+from .model import Model, diagonal_blocks, shortlist_model, whole_model, with_equalities
+from .plan import SwapPlan
+
+LEFT_OUT = 0.3  # the share of the working set whose stand-ins join a shortlist
+
+
+class Situation(NamedTuple):
+    """The point to swap from."""
+
+    newton: Newton
+    fit: Fit
+    gradient: Array
+    metric: Metric
+    tabu: Array  # these units neither enter nor leave,
+    record: Array  # unless an exact model promises a change below this
+    size: Array  # the most units that may be in use
+    seed: Array
+
+
+def proposals_for(plan: SwapPlan) -> int:
+    """Many swaps at once, then a quarter of them, then each of the best alone, then the least bad of those again."""
+    return 2 * (plan.at_once > 1) + plan.trials + (plan.trials > 1)
+
+
+def rank_swaps(plan: SwapPlan, survey: SurveyPlan, here: Situation) -> tuple[Array, Array]:
+    """The working sets to try, and the first that is worth trying."""
+    newton, fit, task = here.newton, here.fit, here.newton.task
+    used, count = task.used(newton.point(fit)), task.problem.units.count
+    is_used = task.sparsity.members(used)
+    if plan.shortlist is None:
+        model = whole_model(survey, newton, fit, here.gradient, here.metric)
+    else:
+        model = shortlist_model(newton, fit, here.gradient, _shortlist(plan.shortlist, survey, here, is_used))
+    if fit.sample.contact is not None:
+        model = with_equalities(model, newton, fit, here.metric)
+    change = _changes(model, here)
+
+    # Only the first empty place is on offer, and only while there is room.
+    empty, places = used == count, lax.iota(jnp.int32, len(used))
+    has_room = task.sparsity.filled(used) < here.size
+    open_places = ~empty | (has_room & (places == lax.argmax(empty, 0, jnp.int32)))
+    possible = open_places[:, None] & ~take(is_used, model.units, True)[None, :]
+    if (limits := task.sparsity.limits) is not None:
+        same_label = limits.label_of(used)[:, None] == limits.label_of(model.units)[None, :]
+        possible &= same_label | take(limits.room(used), model.units)[None, :]
+    allowed = ~take(here.tabu, used, False)[:, None] & ~take(here.tabu, model.units, False)[None, :]
+    if plan.exact:
+        allowed |= change < here.record
+    change = jnp.where(possible & allowed & (change == change), change, jnp.inf)
+    return _proposals(plan, here, used, *_best_moves(plan, change, model.units, count))
+
+
+def _shortlist(length: int, survey: SurveyPlan, here: Situation, is_used: Array) -> Array:
+    """The units that the gradient favours, here or once some random units have left.
+
+    The second kind stand in for units in use, as a neighbour does. Their own gradient is next to nothing.
+    """
+    newton, task, z = here.newton, here.newton.task, here.fit.sample.z
+    units, bounds, slots = task.problem.units, task.region.bounds, newton.local.slots
+    owners = slots if units.owner is None else take(units.owner, slots)
+    fewer = jnp.where((owners >= 0) & (noise.uniform(owners, here.seed) < LEFT_OUT), 0, z)
+    x, promises = task.problem.expand(slots, z), []
+    for gradient in (here.gradient, task.problem.gradient(newton.local, fewer)):
+        step = displacement(survey.tables, here.metric, projected(gradient, x, bounds))
+        promises.append(ranked(jnp.where(is_used, 0, energy(survey.tables, here.metric, units, bounds, -step))))
+    # The second is squared, so that it only adds the few that stand out.
+    return top(jnp.where(is_used, 0, jnp.maximum(promises[0], promises[1] ** 2) + 1e-30), length, length)
+
+
+def _changes(model: Model, here: Situation) -> Array:
+    """What f is expected to change by, for each place and each candidate to put there."""
+    newton, (z, _, gradient, *_), task = here.newton, here.fit.sample, here.newton.task
+    units, table = task.problem.units, task.problem.units.slot_table(newton.chosen)
+    is_free = lax.iota(jnp.int32, len(z)) < len(units.free)
+    absorbed = task.gram is not None and task.gram.metric.absorbed is not None
+    counted = z != 0 if units.width == 1 else newton.local.live
+    refitted = jnp.where(is_free, inside(z, newton.region.bounds) & (not absorbed), counted)
+    inverse = _definite_inverse(model.own, refitted, newton.scale)
+    model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
+    bounds = task.region.on(model.coordinates, task.problem.size).bounds
+    floor = collinear(task.epsilon)
+    if units.width == 1:
+        loss, gain = _entry_changes(model, inverse, z, bounds, first=len(units.free), floor=floor)
+    else:
+        loss, gain = _group_changes(model, inverse, z, bounds, table=table, floor=floor)
+    if bounds is not None:  # at an active bound the gradient is not zero, and leaving gives that up too
+        loss -= take(gradient * z, table).sum(axis=1)
+    return loss[:, None] - gain
+
+
+def _definite_inverse(matrix: Array, active: Array, fallback: Array) -> Array:
+    """The inverse, or that of the diagonal where the matrix is not definite."""
+    inverse = factor(matrix, active, 4 * least_shift(len(matrix), matrix.dtype), fallback).inverse()
+    plain = jnp.where(jnp.eye(len(matrix), dtype=bool) & active[None, :], 1 / fallback[None, :], 0)
+    return jnp.where(jnp.isfinite(inverse), inverse, plain)
+
+
+def _entry_changes(
+    model: Model, inverse: Array, z: Array, bounds: Bounds, *, first: int, floor: float
+) -> tuple[Array, Array]:
+    """What dropping each place's unit loses, and what each candidate then gains, with the rest refitted.
+
+    `first` is the slot of the first place. At least the share `floor` of a candidate's curvature remains.
+    """
+    coupling, raw = model.coupling[:, :, 0], model.blocks[:, 0, 0]
+    response, compliance = inverse @ coupling, diagonal_of(inverse)[first:]
+    stiffness = jnp.where(compliance > 0, 1 / compliance, 0)
+    force = stiffness * z[first:]
+    explained = jnp.ones_like(z) @ (coupling * response)  # several times faster than a sum over this axis
+    remaining = jnp.maximum(raw - explained, floor * jnp.abs(raw))
+    slopes = model.slopes.T - force[:, None] * response[first:]
+    curvatures = remaining[None, :] + stiffness[:, None] * response[first:] ** 2
+    step = clip(-slopes / curvatures, bounds and (bounds[0].T, bounds[1].T))
+    return force * z[first:] / 2, -step * (slopes + curvatures * step / 2)
+
+
+def _group_changes(
+    model: Model, inverse: Array, z: Array, bounds: Bounds, *, table: Array, floor: float
+) -> tuple[Array, Array]:
+    """`_entry_changes` with a block for each number. Axes: place i, candidate j, slot k, members a to d."""
+    response = jnp.tensordot(inverse, model.coupling, 1)
+    values, own_response = take(z, table), take(response, table)
+    stiffness = invert_blocks(diagonal_blocks(inverse, table))
+    force = jnp.einsum("iab,ib->ia", stiffness, values)
+    ridge = floor * jnp.abs(model.blocks) * jnp.eye(table.shape[1], dtype=z.dtype)[None]
+    remaining = model.blocks + ridge - jnp.einsum("kja,kjb->jab", model.coupling, response)
+    slopes = model.slopes[None] - jnp.einsum("ia,iajb->ijb", force, own_response)
+    curvatures = remaining[None] + jnp.einsum("iajc,iab,ibjd->ijcd", own_response, stiffness, own_response)
+    if bounds is not None:
+        bounds = (bounds[0][None], bounds[1][None])
+        slopes = projected(slopes, jnp.zeros_like(slopes), bounds)
+        curvatures = jnp.where((slopes != 0)[..., None] & (slopes != 0)[..., None, :], curvatures, 0)
+    step = clip(-jnp.sum(invert_blocks(curvatures) * slopes[..., None, :], axis=-1), bounds)
+    gain = -jnp.sum(step * (slopes + jnp.sum(curvatures * step[..., None, :], axis=-1) / 2), axis=-1)
+    return jnp.sum(force * values, axis=1) / 2, gain
+
+
+def _best_moves(plan: SwapPlan, change: Array, candidates: Array, count: int) -> tuple[Array, Array, Array]:
+    """The places, units and changes of the best candidates. Those that may be made at once get different places."""
+    least = change.min(axis=0)
+    if plan.moves == 1:
+        columns = lax.argmin(least, 0, jnp.int32)[None]
+    else:
+        (scale,) = fold(peaks=[jnp.where(least < jnp.inf, jnp.abs(least), 0)])
+        columns = lax.top_k((-least / scale).astype(jnp.float32), plan.moves)[1]
+    options: Array = jnp.take(change, columns, axis=1, mode="clip").T
+
+    def assign(taken: Array, column: Array) -> Any:
+        column = jnp.where(taken, jnp.inf, column)
+        place = lax.argmin(column, 0, jnp.int32)
+        return taken | (lax.iota(jnp.int32, len(taken)) == place), (place, column[place])
+
+    if plan.at_once > 1:
+        places, changes = lax.scan(assign, jnp.zeros(len(change), bool), options)[1]
+    else:
+        places, changes = lax.argmin(options, 1, jnp.int32), take(least, columns)
+    return places, jnp.where(changes < jnp.inf, take(candidates, columns), count), changes
+
+
+def _proposals(
+    plan: SwapPlan, here: Situation, used: Array, places: Array, units: Array, changes: Array
+) -> tuple[Array, Array]:
+    task = here.newton.task
+    order, exists = lax.iota(jnp.int32, plan.moves), units < task.problem.units.count
+    # A trial that has no move of its own repeats the first.
+    singles = [order == jnp.where(exists[k], k, 0) for k in [*range(plan.trials), *[0] * (plan.trials > 1)]]
+    applied, first = singles, jnp.int32(0)
+    if plan.at_once > 1:
+        together = (changes < 0) & (order < plan.at_once)
+        if (limits := task.sparsity.limits) is not None:  # a label may have room for only one more
+            labels, earlier = limits.label_of(units), order[None, :] < order[:, None]
+            crowds = ((labels[:, None] == labels[None, :]) & earlier).any(axis=1)
+            together &= ~crowds | (labels == limits.label_of(take(used, places)))
+        (downhill,) = fold([together])
+        applied = [together, together & (order <= downhill // 4), *singles]
+        first = jnp.where(downhill > 1, first, 2)
+    hits = (jnp.stack(applied) & exists[None, :])[:, :, None] & (places[:, None] == lax.iota(jnp.int32, len(used)))[
+        None
+    ]
+    entrants = jnp.max(jnp.where(hits, units[None, :, None], -1), axis=1)
+    return jnp.where(entrants >= 0, entrants, used[None, :]), first

@@ -1,0 +1,134 @@
+"""The view from a fitted point: the gradient over all coordinates, and the metric when it is due."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._constraints.bounds import projected
+from .._kernels.control import when
+from .._kernels.folds import diagonal_of, fold
+from .._kernels.indexing import take
+from .._kernels.linear import factor
+from .._objective.cost import Cost
+from .._objective.curvature import CurvaturePlan
+from .._objective.problem import Problem
+from .._objective.rows import outer_slope
+from .metric import Metric, assemble, collinear
+from .refit.newton import Fit, Newton
+from .refit.plan import RefitPlan
+
+_MOST_ABSORBED = 64  # free entries
+
+
+class SurveyPlan:
+    """How the metric is measured.
+
+    Attributes:
+        tables: The members of the groups that get a block of the metric.
+        absorbs_free: Whether the metric is net of what refitting the free entries absorbs.
+        always_measures: Whether it is measured at every step. Otherwise that is done once for a quadratic f, and
+            at steps 1, 2, 4 and so on for any other.
+        work: The cost of one survey.
+    """
+
+    def __init__(self, cost: Cost, refit: RefitPlan, *, has_gram: bool, has_equalities: bool) -> None:
+        structure, free = cost.structure, len(cost.structure.units.free)
+        self.curvature = CurvaturePlan(cost)
+        self.tables = structure.units.size_classes() if has_gram else self.curvature.tables
+        affordable = has_gram or (free <= _MOST_ABSORBED and free * structure.layout.size <= 2**24)
+        self.absorbs_free = free > 0 and affordable and not has_equalities
+        measuring = self.curvature.work + self.absorbs_free * (cost.gradient + free * cost.gradient_of_many)
+        cheap = measuring <= min(2 * (refit.work + cost.gradient), cost.hardware.search / 10)
+        self.always_measures = cheap and not structure.quadratic
+        self.work = cost.gradient + self.always_measures * measuring
+
+    def unmeasured(self, problem: Problem) -> Metric:
+        blocks = tuple(jnp.zeros((*t.shape, t.shape[1]), problem.dtype) for t in self.tables)
+        ones = jnp.ones(problem.size, problem.dtype)
+        absorbed = jnp.zeros((len(problem.units.free), problem.size), problem.dtype) if self.absorbs_free else None
+        return Metric(ones, ones, absorbed, blocks, blocks, jnp.asarray(False), jnp.asarray(True))
+
+
+class Survey(NamedTuple):
+    gradient: Array  # of the Lagrangian, and net of the free entries where the metric is
+    metric: Metric | None
+    undefined: Array  # the gradient is not finite
+    flat: Array  # no unit off the support has a slope that rounding does not explain
+
+
+def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, step: Array | None) -> Survey:
+    """`step` counts the stage's steps from 0, and is None if the metric is not to be measured."""
+    task, (z, value, _, _, contact) = newton.task, fit.sample
+    x, bounds, free = task.problem.expand(newton.local.slots, z), task.region.bounds, task.problem.units.free
+    gradient, carried = _gradient_and_metric(plan, newton, fit, carried, step)
+    metric = task.metric(carried)
+    if contact is not None:
+        # Until the equalities hold, only a move towards them counts.
+        broken = contact.violation > 0
+        gradient = jnp.where(broken, 0, gradient) + task.region.pull(
+            x, jnp.where(broken, contact.values, contact.multipliers)
+        )
+    if metric.absorbed is not None:
+        gradient -= projected(gradient, x, bounds)[free] @ metric.absorbed
+
+    slopes = projected(gradient, x, bounds) ** 2 / metric.scale
+    fitted = (x != 0) | np.isin(np.arange(len(x)), free)
+    flaws, size, inside, outside = fold(
+        [~jnp.isfinite(gradient), metric.scale * x * x], [jnp.where(fitted, slopes, 0), jnp.where(fitted, 0, slopes)]
+    )
+    # These are squares. A coherent column may hide a large gain behind a small slope, so smallness is not enough.
+    noise = task.epsilon**2 * (size + 16 * jnp.abs(value))
+    explained = (outside <= 4 * inside + noise) | (jnp.abs(value) <= 16**2 * noise)
+    flat = (flaws == 0) & (jnp.maximum(inside, outside) <= 64**2 * noise) & explained
+    return Survey(jnp.where(jnp.isfinite(gradient), gradient, 0), carried, flaws > 0, flat)
+
+
+def fits_exactly(newton: Newton, fit: Fit, *, tightly: bool = False) -> Array:
+    """Whether the gradient by the products' results vanishes. The whole one then does, and needs no pass."""
+    if not newton.plan.certifies:
+        return jnp.asarray(False)
+    slope = outer_slope(newton.local, fit.sample.z, fit.sample.products)
+    return (slope <= (4 if tightly else 16) * newton.task.epsilon * newton.size(fit)) & newton.point(fit).feasible
+
+
+def _gradient_and_metric(
+    plan: SurveyPlan, newton: Newton, fit: Fit, metric: Metric | None, step: Array | None
+) -> tuple[Array, Metric | None]:
+    problem, slots = newton.task.problem, newton.local.slots
+    slope = lambda _: problem.gradient_given(problem.expand(slots, fit.sample.z), fit.sample.products)
+    measure = lambda _: _measure(plan, newton, fit.sample.z)
+    if metric is None or step is None:
+        return slope(None), metric
+    if plan.always_measures:
+        metric, gradient = measure(None)
+        return slope(None) if gradient is None else gradient, metric
+    due = step == 0
+    if not problem.structure.quadratic:  # in between, it follows the overall size of the curvature
+        due = (step & (step - 1)) == 0
+        now, before = fold([fit.aim.curvature, newton.diagonal])
+        metric = metric.times(jnp.where((now > 0) & (now / before < jnp.inf), now / before, 1))
+    blank = jnp.zeros_like(metric.scale) if plan.curvature.brings_gradient else None
+    metric, gradient = when(due, measure, (metric, blank))
+    return slope(None) if gradient is None else when(~due, slope, gradient), metric
+
+
+def _measure(plan: SurveyPlan, newton: Newton, z: Array) -> tuple[Metric, Array | None]:
+    """The metric at `z`, and the full gradient if it came with it."""
+    problem, epsilon, free = newton.task.problem, newton.task.epsilon, newton.task.problem.units.free
+    diagonal, blocks, finite, gradient = plan.curvature.measure(problem, newton.local, z)
+    diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
+    net, absorbed = jnp.abs(diagonal), None
+    if plan.absorbs_free:
+        rows = jnp.nan_to_num(plan.curvature.rows(problem, newton.local, z, len(free)), nan=0, posinf=0, neginf=0)
+        own = rows[:, free]
+        absorbed = jnp.nan_to_num(factor(own, diagonal_of(own) > 0, collinear(epsilon) / 64).inverse()) @ rows
+        left = jnp.fmax(jnp.abs(diagonal - jnp.sum(rows * absorbed, axis=0)), collinear(epsilon) / 16 * net)
+        net = jnp.where(np.isin(np.arange(problem.size), free), net, left)
+        blocks = tuple(
+            block - jnp.einsum("gaf,gbf->gab", take(rows.T, table), take(absorbed.T, table))
+            for block, table in zip(blocks, plan.tables)
+        )
+    metric = assemble(diagonal, net, blocks, plan.tables, absorbed=absorbed, data_is_finite=finite, epsilon=epsilon)
+    return metric, gradient

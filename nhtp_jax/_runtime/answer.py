@@ -1,0 +1,124 @@
+"""From the arrays of a call to its `Result`: places the data, attaches derivatives, and restores the user's shapes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._api.call import Inputs
+from .._api.keywords import is_traced
+from .._api.result import Result
+from .._implicit import Changes, tangents
+from .._kernels.indexing import scatter
+from .._method.task import Solution
+from .solver import Solver
+
+_COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
+
+_same = jax.jit(lambda value: value)
+
+
+def in_trace(arrays: Any) -> bool:
+    """Whether a transformation is under way, even one that no array of this call is part of."""
+    return is_traced(arrays) or is_traced(_same(False))
+
+
+def answer(solver: Solver, inputs: Inputs, compute: Callable[[Inputs, bool], Solution]) -> Result:
+    """`compute(inputs, from_host)` finds one solution or a stack of them. Nothing differentiates through it.
+
+    It returns only when nothing can read the caller's NumPy arrays any more.
+    """
+    borrowed, traced = False, in_trace(inputs)
+
+    def place(value: Any) -> Any:
+        nonlocal borrowed
+        if isinstance(value, jax.Array) or not hasattr(value, "__array__"):
+            return value
+        array = np.asarray(value)
+        if array.size <= _COPIED or traced:  # a traced result cannot be waited for
+            return array.copy()
+        borrowed = True
+        return jax.device_put(array)
+
+    inputs = jax.tree.map(place, inputs)
+    try:
+        solution = _with_derivatives(solver, compute)(inputs) if traced else compute(inputs, True)
+        data = inputs.data if solver.description.aux else None
+        result = solver.compiled(present, outermost=not traced)(solution, data)
+    except (TypeError, ValueError, NotImplementedError):
+        solver.check_differentiable()
+        raise
+    return jax.block_until_ready(result) if borrowed else result
+
+
+def _with_derivatives(solver: Solver, compute: Callable[[Inputs, bool], Solution]) -> Callable[[Inputs], Solution]:
+    @jax.custom_jvp
+    def solved(inputs: Inputs) -> Solution:
+        return compute(inputs, not in_trace(inputs))
+
+    def rule(primals: tuple[Inputs], given: tuple[Inputs]) -> tuple[Solution, Solution]:
+        (inputs,), (moves,) = primals, given
+        solution = solved(inputs)  # the call to itself gives higher derivatives
+        moving = lambda parts: {
+            i: t for i, t in enumerate(parts) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+        }
+        changes = Changes(moving(moves.data), moving(moves.bounds or ()))
+        zero = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), solution)
+        if not (changes.data or changes.bounds):
+            return solution, zero
+        z, value = solver.compiled(differentiate, outermost=False)(solution, inputs.data, inputs.bounds, changes)
+        return solution, zero._replace(z=z, value=value)
+
+    solved.defjvp(rule, symbolic_zeros=True)
+    return solved
+
+
+def for_each(solver: Solver, function: Callable[[Any], Any], stacked: Any, entries: int) -> Any:
+    """`vmap`, in groups that keep the memory bounded if each call holds so many entries."""
+    count = len(jax.tree.leaves(stacked)[0])
+    group = max(1, solver.plans.hardware.scratch_bytes // (entries * solver.layout.dtype.itemsize))
+    return (
+        jax.vmap(function)(stacked) if count <= group else lax.map(jax.checkpoint(function), stacked, batch_size=group)
+    )
+
+
+def differentiate(solver: Solver, solution: Solution, data: list[Any], bounds: Any, changes: Changes) -> Any:
+    solution, count = solution._replace(tally=None), solver.item_count
+
+    def one(member: tuple[Solution, list[Any], dict[int, Any]]) -> Any:
+        own, items, moved = member
+        return tangents(solver, own, items + data[count:], bounds, changes._replace(data=changes.data | moved))
+
+    members = (solution, data[:count], {i: change for i, change in changes.data.items() if i < count})
+    return for_each(solver, one, members, solver.plans.derivative_entries) if solution.value.ndim else one(members)
+
+
+def present(solver: Solver, solution: Solution, data: list[Any] | None) -> Result:
+    layout, units, program, side = solver.layout, solver.units, solver.program, solver.description.aux
+
+    def one(solution: Solution) -> Result:
+        slots = units.slots(solution.chosen)
+        support = jnp.zeros(layout.size, bool).at[slots].set(True, mode="drop", wrap_negative_indices=False)
+        return Result(
+            x=layout.unflatten(scatter(solution.z, slots, layout.size)),
+            fun=solution.value.astype(jnp.promote_types(program.types[program.output].dtype, jnp.float16)),
+            support=layout.unflatten_mask(support),
+            status=solution.status,
+            iterations=solution.tally.iterations,
+            residual=solution.residual,
+            history=solution.tally.history,
+        )
+
+    stacked = solution.value.ndim > 0
+    result = jax.vmap(one)(solution) if stacked else one(solution)
+    if side is None or data is None:
+        return result
+    aux_at = lambda member: program.evaluate(side, member[0], member[1] + data[solver.item_count :])
+    members = (jax.tree.leaves(result.x), data[: solver.item_count])
+    aux = for_each(solver, aux_at, members, solver.plans.footprint) if stacked else aux_at(members)
+    return replace(result, aux=aux)
