@@ -76,7 +76,7 @@ def _grow(solver: Solver, members: Members, shared: Shared, limits: list[int], *
 
 def _start_from_there(solver: Solver, pool: Pool, shared: Shared) -> Pool:
     """The members again, each with its best point as its start; and the values there in place of the states."""
-    best = pool.states.best
+    best = pool.states.unpack().best
     arrays = lambda own, point: solver.layout.split(solver.task(shared.common, own).expand(point))
     members = Members(jax.vmap(arrays)(pool.own, best.point), pool.own.items, None)
     return pool._replace(own=members, states=jnp.where(best.ending == NONFINITE, jnp.nan, best.point.value))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.control import pick
+from .._kernels.control import pick, repeat_while
 from .._kernels.linear import factor
 from .bounds import Bounds, blocked, clip, held, inside
 
@@ -85,7 +85,7 @@ def restore(constraint: Constraint, z: Array, bounds: Bounds, weight: Array) -> 
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _touch(constraint, z)))
     start = _Restoration(z, blank, jnp.zeros_like(z), jnp.int32(0), jnp.asarray(False))
-    last = lax.while_loop(lambda state: ~state.done, attempt, start)
+    last = repeat_while(lambda state: ~state.done, attempt, start)
     return last.z, last.contact
 
 

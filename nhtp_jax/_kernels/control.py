@@ -1,11 +1,14 @@
 """The terms on which the solver is traced: its arithmetic, and branches that stay cheap under `vmap`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
+
+from .packing import pack
 
 T = TypeVar("T")
 
@@ -38,7 +41,24 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     Under `vmap`, a plain `cond` runs `change` always, and copies a shared matrix for each member.
     This one stays a branch, which is taken if any member needs it.
     """
-    return lax.cond(for_any_member(condition), lambda old: pick(condition, change(old), old), lambda old: old, value)
+    changed = lambda: pack(pick(_is_wanted(condition), change(value), value))
+    return lax.cond(for_any_member(condition), changed, lambda: pack(value)).unpack()
+
+
+@jax.custom_batching.custom_vmap
+def _is_wanted(condition: Array) -> Array:
+    """Inside the branch: true for a lone problem, which needs no selection, and under `vmap` the condition."""
+    return jnp.ones_like(condition)
+
+
+@_is_wanted.def_vmap
+def _own_condition(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return conditions, True
+
+
+def repeat_while(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, with the scalars of the state in one kernel."""
+    return lax.while_loop(lambda p: unfinished(p.unpack()), lambda p: pack(advance(p.unpack())), pack(state)).unpack()
 
 
 def on_lone_cpu(special: Callable[..., T], general: Callable[..., T], *arrays: Array) -> T:
@@ -61,3 +81,11 @@ def on_lone_cpu(special: Callable[..., T], general: Callable[..., T], *arrays: A
 
 def pick(condition: Any, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)
+
+
+def first_that(conditions: Sequence[Any], codes: Sequence[Any], *, otherwise: Any) -> Array:
+    """The integer code of the first condition that holds. `jnp.select` would take a kernel of its own."""
+    code = jnp.int32(otherwise)
+    for condition, own in reversed(list(zip(conditions, codes))):
+        code = jnp.where(condition, jnp.int32(own), code)
+    return code

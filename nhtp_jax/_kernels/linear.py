@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .control import repeat_while
 from .folds import diagonal_of, fold
 from .triangular import cholesky, divide
 
@@ -107,7 +108,7 @@ def conjugate_gradients(
 
     zero = jnp.zeros((), rhs.dtype)
     start = Iterate(jnp.zeros_like(rhs), unit, unit, zero + (peak > 0), zero, zero, jnp.int32(0), jnp.asarray(False))
-    last = lax.while_loop(unfinished, advance, start)
+    last = repeat_while(unfinished, advance, start)
     return last._replace(solution=last.solution * peak)
 
 

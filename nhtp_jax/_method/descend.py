@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._constraints.bounds import clip, projected, valid_bounds
-from .._kernels.control import pick, when
+from .._kernels.control import first_that, pick, when
 from .._kernels.folds import fold
 from .._kernels.indexing import take
 from .._objective.cost import Cost
@@ -199,10 +199,10 @@ class Descend:
         unchanged = best.start_value - best.point.value <= task.epsilon**0.5 * jnp.abs(best.point.value)
         nothing_to_search = (flat & best.point.feasible & (task.target is None)) | (limit == 0)
         nothing_to_search |= shrinking & (filled <= 1)
-        ending = jnp.select(
+        ending = first_that(
             [broken, ~rests, nothing_to_search, from_saddle, unchanged],
             [NONFINITE, RUNNING, SETTLED, FROM_SADDLE, UNCHANGED],
-            IMPROVED,
+            otherwise=IMPROVED,
         )
         pace = Pace(stride, halvings, promise, same, nudged)
         return state._replace(best=best._replace(ending=ending), proposal=proposal, pace=pace, from_saddle=from_saddle)

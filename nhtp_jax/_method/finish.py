@@ -8,7 +8,7 @@ from jax import Array
 
 from .._api.result import Status
 from .._constraints.bounds import projected
-from .._kernels.control import when
+from .._kernels.control import first_that, when
 from .._kernels.folds import fold
 from .._objective.structure import Structure
 from .refit.newton import Fit, Newton, first_fit
@@ -79,10 +79,10 @@ class Finish:
 
         check = lambda _: self._is_stationary(newton, fit, gain, best, stalled=stalled, within_tol=within_tol)
         stationary = when(ends, check, jnp.asarray(False))
-        status = jnp.select(
+        status = first_that(
             [~ends, nonfinite, ~point.feasible, stationary, out_of_steps & ~stalled],
             [_RUNNING, Status.NONFINITE, Status.INFEASIBLE, Status.CONVERGED, Status.MAX_ITER],
-            Status.STALLED,
+            otherwise=Status.STALLED,
         )
         tolerance = jnp.where(task.controls.tol < 0, default_tolerance(epsilon), task.controls.tol)
         residual = jnp.where(nonfinite, jnp.nan, jnp.where(stationary & (residual > tolerance), 0, residual))

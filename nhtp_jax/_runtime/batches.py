@@ -13,9 +13,9 @@ from jax import Array, lax
 from .._method.task import Solution
 from . import lanes
 from .cut import Cut
+from .host import Pace
 from .lanes import Members, Pool, Shared
 from .solver import Solver
-from .stages import Pace
 
 _JOINED = 32
 
@@ -118,16 +118,13 @@ class Host:
         self.pools = [pool for pool, _ in self._map(function, static, self.shared)]
 
     def run(self, stage: str) -> None:
-        def one_slice(rounds: Any) -> int:
-            found = self._map(lanes.advance, (self.cut.lanes, stage), self.shared._replace(rounds=rounds))
+        plans, waiting = self.solver.plans, 1
+        pace = self._paces.setdefault(stage, Pace(plans.hardware, self.cut.lanes * plans.descent.step_work / 2))
+        while waiting:
+            with pace.timing() as rounds:
+                found = self._map(lanes.advance, (self.cut.lanes, stage), self.shared._replace(rounds=rounds))
+                waiting, self._unsettled = np.sum([np.asarray(counts) for _, counts in found], axis=0).tolist()
             self.pools = [new._replace(own=old.own) for old, (new, _) in zip(self.pools, found)]
-            waiting, self._unsettled = np.sum([np.asarray(counts) for _, counts in found], axis=0).tolist()
-            return waiting
-
-        pace = self._paces.setdefault(
-            stage, Pace(self.solver, self.cut.lanes * self.solver.plans.descent.step_work / 2)
-        )
-        while waiting := pace.timed(one_slice):
             if stage in ("search", "paper"):
                 self.report(waiting)
 

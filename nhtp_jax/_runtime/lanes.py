@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kernels.packing import pack
 from .._method.finish import Finish
 from .._method.search.stage import Search
 from .._method.task import SETTLED
@@ -37,7 +38,7 @@ class Pool(NamedTuple):
     """Each array has a leading axis over the chunk."""
 
     own: Any
-    states: Any
+    states: Any  # packed
     real: Array  # it is no padding
     waiting: Array  # its stage is still running
     visits: Array
@@ -60,7 +61,7 @@ def begin(solver: Solver, lanes: int, history: int | None, pool: Pool, shared: S
     def one(member: Members) -> tuple[Any, Any, Array]:
         own = solver.own(shared.common, member.items, member.target)
         state = stages.begin(solver, history, shared.common, own, member.x0 or shared.x0 or [])
-        running = stages.stage_for(solver, "descend", solver.task(shared.common, own)).running(state)
+        running = stages.stage_for(solver, "descend", solver.task(shared.common, own)).running(state.unpack())
         return own._replace(items=[]), state, running
 
     own, states, running = _by_lanes(one, lanes, pool.own)
@@ -68,29 +69,26 @@ def begin(solver: Solver, lanes: int, history: int | None, pool: Pool, shared: S
 
 
 def needs_search(pool: Pool) -> Array:
-    return pool.real & (pool.states.best.ending < SETTLED)
+    return pool.real & (pool.states.unpack().best.ending < SETTLED)
 
 
 def begin_search(solver: Solver, pool: Pool, shared: Shared) -> Pool:
-    first_state = lambda best: Search.begin(solver.plans.search, best, has_target=pool.own.target is not None)
-    return Pool(pool.own, jax.vmap(first_state)(pool.states.best), pool.real, needs_search(pool), pool.visits * 0)
+    first_state = lambda best: pack(Search.begin(solver.plans.search, best, has_target=pool.own.target is not None))
+    return Pool(
+        pool.own, jax.vmap(first_state)(pool.states.unpack().best), pool.real, needs_search(pool), pool.visits * 0
+    )
 
 
 def begin_finish(solver: Solver, pool: Pool, shared: Shared) -> Pool:
-    states = jax.vmap(lambda best: Finish.begin(solver.plans.finish, best))(pool.states.best)
+    states = jax.vmap(lambda best: pack(Finish.begin(solver.plans.finish, best)))(pool.states.unpack().best)
     return Pool(pool.own, states, pool.real, pool.real, pool.visits * 0)
 
 
 def advance(solver: Solver, lanes: int, name: str, pool: Pool, shared: Shared) -> Pool:
-    stage = lambda own: stages.stage_for(solver, name, solver.task(shared.common, own))
-
     def visit(own: Any, state: Any) -> tuple[Any, Array]:
-        current = stage(own)
-        unfinished = lambda carry: current.running(carry[0]) & (carry[1] < _STEPS_PER_VISIT)
-        state = lax.while_loop(unfinished, lambda carry: (current.step(carry[0]), carry[1] + 1), (state, jnp.int32(0)))[
-            0
-        ]
-        return state, current.running(state)
+        given = pack((state.unpack(), jnp.int32(_STEPS_PER_VISIT)))
+        state, _ = stages.advance(solver, name, shared.common, own, given).unpack()
+        return pack(state), stages.stage_for(solver, name, solver.task(shared.common, own)).running(state)
 
     def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         """Visits those that are furthest behind. They are then at like steps, and take the same branches."""
@@ -117,7 +115,7 @@ def conclude(solver: Solver, lanes: int, pool: Pool, shared: Shared) -> Pool:
     """The states become solutions."""
 
     def one(own: Any, state: Any) -> Any:
-        solution = stages.stage_for(solver, "finish", solver.task(shared.common, own)).end(state)
+        solution = stages.stage_for(solver, "finish", solver.task(shared.common, own)).end(state.unpack())
         return stages.refine(solver, shared.common, own, solution) if solver.plans.compresses else solution
 
     solutions = (

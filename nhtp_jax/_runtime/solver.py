@@ -69,6 +69,7 @@ class Solver:
             curved=self.curved,
             in_batch=d.items is not None,
         )
+        self._called: set[Any] = set()
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def compiled(self, function: Callable[..., Any], *static: Any, outermost: bool, automatic: bool = True) -> Any:
@@ -96,6 +97,11 @@ class Solver:
         if key not in self._compiled:
             self._compiled[key] = jitted.lower(*arrays).compile()
         return self._compiled[key]
+
+    def is_new(self, key: Any, arrays: Any) -> bool:
+        """Whether this is the first call with this key. Arrays that are tied to devices never count as one."""
+        new, self._called = key not in self._called, self._called | {key}
+        return new and not any(getattr(array, "committed", False) for array in jax.tree.leaves(arrays))
 
     @cached_property
     def _compiles_quickly(self) -> bool:

@@ -3,8 +3,8 @@
 Each function that takes a `Solver` first is one compiled program.
 """
 
-import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -13,15 +13,16 @@ from jax import Array, lax
 
 from .._api.call import Inputs
 from .._api.result import Status
+from .._kernels.packing import Packed, pack
 from .._method.descend import Descend
 from .._method.finish import Finish
 from .._method.paper import Paper, PaperPlan
 from .._method.search.stage import Search
 from .._method.task import IMPROVED, NONFINITE, SETTLED, Controls, Handoff, Point, Solution, Tally, Task
+from .host import Pace, background_compiler
 from .solver import Common, Derived, Own, Solver
 
 T = TypeVar("T")
-_SLICE_SECONDS = 0.15
 
 
 def stage_for(solver: Solver, name: str, task: Task) -> Any:
@@ -44,21 +45,29 @@ def expand(solver: Solver, common: Common, target: Any) -> Own:
     return solver.own(common, [], target)
 
 
-def begin(solver: Solver, history: int | None, common: Common, own: Own, x0: list[Any] | Array) -> Any:
+def begin(solver: Solver, history: int | None, common: Common, own: Own, x0: list[Any] | Array) -> Packed[Any]:
     """The first state. `x0` is the user's arrays, or flat."""
     flat = solver.layout.flatten(x0) if isinstance(x0, list) else x0
-    return stage_for(solver, "descend", solver.task(common, own)).begin(flat, Tally.empty(history, flat.dtype))
+    return pack(stage_for(solver, "descend", solver.task(common, own)).begin(flat, Tally.empty(history, flat.dtype)))
 
 
-def advance(solver: Solver, name: str, common: Common, own: Own, state: T, steps: Array | None) -> tuple[T, Array, Any]:
-    """At most so many steps. Returns the state, whether it still runs, and the solution if this is the last stage."""
+def advance(solver: Solver, name: str, common: Common, own: Own, given: Packed[tuple[T, Any]]) -> Packed[tuple[T, Any]]:
+    """Takes a state and the most steps to take, or None. Returns the state and the steps that were not needed."""
     stage = stage_for(solver, name, solver.task(common, own))
-    if steps is None:
-        state = lax.while_loop(stage.running, stage.step, state)
-    else:
-        unfinished = lambda carry: stage.running(carry[0]) & (carry[1] > 0)
-        state, _ = lax.while_loop(unfinished, lambda carry: (stage.step(carry[0]), carry[1] - 1), (state, steps))
-    return state, stage.running(state), stage.end(state) if name in ("finish", "paper") else None
+
+    def unfinished(packed: Packed[tuple[T, Any]]) -> Array:
+        state, steps = packed.unpack()
+        return stage.running(state) & (steps is None or steps > 0)
+
+    def step(packed: Packed[tuple[T, Any]]) -> Packed[tuple[T, Any]]:
+        state, steps = packed.unpack()
+        return pack((stage.step(state), None if steps is None else steps - 1))
+
+    return lax.while_loop(unfinished, step, given)
+
+
+def end(solver: Solver, common: Common, own: Own, last: Packed[tuple[Any, Any]]) -> Solution:
+    return stage_for(solver, "finish", solver.task(common, own)).end(last.unpack()[0])
 
 
 def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solution:
@@ -68,7 +77,8 @@ def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solutio
     point = Point(found.chosen, found.z, found.value, found.value if solver.equalities else None)
     ending = jnp.where(found.status == Status.NONFINITE, NONFINITE, IMPROVED)
     handoff = Handoff(point, None, None, found.tally, jnp.full_like(found.value, jnp.inf), ending)
-    refined = advance(solver, "finish", common, own, Finish.begin(solver.plans.finish, handoff), None)[2]
+    last = advance(solver, "finish", common, own, pack((Finish.begin(solver.plans.finish, handoff), None)))
+    refined = end(solver, common, own, last)
     x = problem.expand(solver.units.slots(refined.chosen), refined.z)
     value = problem.outer(x, problem.full_products(x))[0]
     # If the last step was long enough for the two to differ, the stand-in has lost the digits that it needed.
@@ -77,21 +87,6 @@ def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solutio
         jnp.abs(value - refined.value) <= 1e-3 * jnp.abs(value) + jnp.abs(blur)
     )
     return refined._replace(value=value, status=jnp.where(differs, jnp.int32(Status.STALLED), refined.status))
-
-
-class Pace:
-    """The length of a slice, which the clock keeps near a fixed time. It has no effect on the answer."""
-
-    def __init__(self, solver: Solver, step_work: float) -> None:
-        self.steps = max(1, int(solver.plans.hardware.slice / step_work / 4))
-
-    def timed(self, call: Callable[[Any], T]) -> T:
-        start = time.perf_counter()
-        result = call(np.int32(self.steps))
-        self.steps = int(
-            np.clip(self.steps * _SLICE_SECONDS / (time.perf_counter() - start), 1, min(8 * self.steps, 2**30))
-        )
-        return result
 
 
 class Runner:
@@ -116,45 +111,60 @@ class Runner:
         return self.solver.compiled(function, *static, outermost=self.from_host)
 
     def prepare(self, inputs: Inputs, controls: Controls) -> tuple[Common, Own]:
-        derived = self.program(derive)(inputs.data) if self.solver.derives else Derived({}, None, None)
+        if self.from_host:
+            self._compile_together(inputs, controls)
+        return self._prepare(lambda program, *arrays: program(*arrays), inputs, controls)
+
+    def _prepare(self, call: Callable[..., Any], inputs: Inputs, controls: Controls) -> tuple[Common, Own]:
+        derived = call(self.program(derive), inputs.data) if self.solver.derives else Derived({}, None, None)
         common = Common(inputs.data, inputs.bounds, controls, derived)
         if self.solver.plans.compresses:
-            return common, self.program(expand)(common, inputs.target)
+            return common, call(self.program(expand), common, inputs.target)
         return common, Own([], inputs.target, {}, None)
+
+    def _compile_together(self, inputs: Inputs, controls: Controls) -> None:
+        """On a first call, XLA compiles each program that is sure to be needed while the next is traced."""
+        solver, plans, has_target = self.solver, self.solver.plans, inputs.target is not None
+        if solver.description.paper is not None or not solver.is_new((self.history, has_target), inputs):
+            return
+        with background_compiler() as compile_later:
+            common, own = self._prepare(compile_later, inputs, controls)
+            first = compile_later(self.program(begin, self.history), common, own, inputs.x0)
+            descent = replace(first, bits=np.zeros(first.bits.shape, first.bits.dtype)).unpack()
+            states = {"descend": descent, "finish": Finish.begin(plans.finish, descent.best)}
+            if self.searches and not solver.structure.quadratic:  # only a quadratic is often fitted exactly
+                states = {"search": Search.begin(plans.search, descent.best, has_target=has_target)} | states
+            for name, state in states.items():
+                last = compile_later(self.program(advance, name), common, own, pack((state, np.int32(0))))
+            compile_later(self.program(end), common, own, last)
 
     def solve(self, common: Common, own: Own, x0: Any) -> Solution:
         """Descend, search, finish."""
         plans = self.solver.plans
-        state = self.program(begin, self.history)(common, own, x0)
+        state = self.program(begin, self.history)(common, own, x0).unpack()
         if self.solver.description.paper is not None:
-            return self._run("paper", common, own, state)[1]
-        best = self._run("descend", common, own, state)[0].best
-        if self.searches and (
-            not self.from_host or (np.asarray(best.ending) < SETTLED and np.asarray(common.controls.effort) > 0)
-        ):
+            return self.program(end)(common, own, self._run("paper", common, own, state))
+        best = self._run("descend", common, own, state).unpack()[0].best
+        if self.searches and (not self.from_host or (best.ending < SETTLED and np.asarray(common.controls.effort) > 0)):
             state = Search.begin(plans.search, best, has_target=own.target is not None)
-            best = self._run("search", common, own, state)[0].best
-        return self._run("finish", common, own, Finish.begin(plans.finish, best))[1]
+            best = self._run("search", common, own, state).unpack()[0].best
+        return self.program(end)(common, own, self._run("finish", common, own, Finish.begin(plans.finish, best)))
 
-    def _run(self, name: str, common: Common, own: Own, state: Any) -> tuple[Any, Solution]:
+    def _run(self, name: str, common: Common, own: Own, state: Any) -> Packed[tuple[Any, Any]]:
         program = self.program(advance, name)
         if not self.from_host:
-            state, _, solution = program(common, own, state, None)
-            return state, solution
-
-        def one_slice(steps: Any) -> tuple[Any, bool, Solution]:
-            after, running, solution = program(common, own, state, steps)
-            return after, bool(np.asarray(running)), solution
-
-        pace, running = Pace(self.solver, self.solver.plans.descent.step_work), True
-        while running:
-            state, running, solution = pace.timed(one_slice)
+            return program(common, own, pack((state, None)))
+        pace, spare = Pace(self.solver.plans.hardware, self.solver.plans.descent.step_work), 0
+        while not spare:
+            with pace.timing() as steps:
+                last = program(common, own, pack((state, steps)))
+                state, spare = last.unpack()
             if self.report is not None:
                 tally, value = (
                     (state.tally, state.value) if name == "paper" else (state.best.tally, state.best.point.value)
                 )
                 self.report(tally.iterations, value)
-        return state, solution
+        return last
 
     def repeat(self, count: int, body: Callable[[Any, T], T], carry: T) -> T:
         if not self.from_host:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._constraints.bounds import blocked, first_bound, held, projected
 from ..._constraints.equalities import Contact
-from ..._kernels.control import pick, when
+from ..._kernels.control import pick, repeat_while, when
 from ..._kernels.folds import fold
 from ..._kernels.indexing import take
 from ..._kernels.linear import Iterate, least_shift
@@ -252,7 +252,7 @@ def refit(newton: Newton, z: Array, *, rival: Array, record: Array, may_move: An
     unknown = jnp.full((), jnp.inf, z.dtype)
     fit = first_fit(newton.local.structure, z, equalities=newton.region.rows)
     start = Refit(fit, unknown, unknown, jnp.int32(0), jnp.asarray(False))
-    return lax.while_loop(lambda state: ~state.done, trip, start)
+    return repeat_while(lambda state: ~state.done, trip, start)
 
 
 def rounding(newton: Newton, fit: Fit) -> Array:
