@@ -13,8 +13,10 @@ from helpers import close, compilations, planted, squares
 
 import nhtp_jax as nhtp
 from nhtp_jax import Status
-from nhtp_jax._api import batch as _batch
-from nhtp_jax._runtime import cut, lanes
+from nhtp_jax._api.batch import describe_batch
+from nhtp_jax._api.call import Keywords
+from nhtp_jax._runtime.solver import solver_for
+from nhtp_jax._runtime import cut
 
 QUICK = nhtp.Options(effort=0)
 A = planted()[0]
@@ -65,13 +67,13 @@ def test_sizes(count, capsys):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "traced"])
 def test_several_chunks(monkeypatch, transform):
-    monkeypatch.setattr(lanes, "_MAX_CHUNK", 8)
-    close(transform(lambda B: batched(B, options=QUICK))(B[:19]).x, X[:19])
+    monkeypatch.setattr(cut, "_LANES_IN_CHUNK", 1)
+    close(transform(lambda B: batched(B, options=QUICK))(np.tile(B, (4, 1))).x, np.tile(X, (4, 1)))
 
 
 def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
     monkeypatch.setattr(cut, "_cores", lambda: 5)
-    monkeypatch.setattr(lanes, "_MAX_CHUNK", 256)
+    monkeypatch.setattr(cut, "_LANES_IN_CHUNK", 2)
     factors = np.linspace(1, 2, 357)[:, None]
     run = lambda: batched((factors * np.tile(B, (17, 1))).astype(dtype), A.astype(dtype), options=QUICK)
     result = run()
@@ -84,21 +86,22 @@ def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
 
 def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
     monkeypatch.setattr(cut, "_cores", lambda: 2)
-    seen = []
-    monkeypatch.setattr(_batch, "solve_from_host", lambda _, found, *rest: seen.append(found.threads))
+    threads = []
     for product in (jnp.matmul, jnp.linalg.solve):
-        nhtp.solve_batch(lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, np.ones((200, 3, 3)))
-    assert seen == [2, 1]
+        matrices = np.ones((200, 3, 3))
+        call, _ = describe_batch(lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, matrices, None, Keywords())
+        threads.append(cut.cut_for(solver_for(call.description), matrices, from_host=True, history=None).threads)
+    assert threads == [2, 1]
 
 
 @pytest.mark.parametrize("options", [nhtp.Options(), nhtp.Options.paper()], ids=["default", "paper"])
 def test_large_factorisations_take_turns(options):
     """Several batched LAPACK calls at once can hang jaxlib."""
     A, b, _ = planted(m=120, n=200)
-    loss = lambda B: nhtp.solve_batch(member, np.zeros(200), 50, B, args=(A,), options=options).x.sum()
+    loss = lambda B: nhtp.solve_batch(member, np.zeros(200), 48, B, args=(A,), options=options).x.sum()
     text = jax.jit(jax.vmap(jax.grad(loss))).trace(np.tile(b, (2, 16, 1))).lower(lowering_platforms=("cpu",)).as_text()
     shapes = re.findall(r"custom_call @lapack_\w*(?:potrf|getrf|syevd|geqrf).* : \(tensor<([\dx]+)xf64>", text)
-    assert set(shapes) == {"50x50"}
+    assert set(shapes) == {"48x48"}
 
 
 def test_many_starts():

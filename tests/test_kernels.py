@@ -9,7 +9,7 @@ from helpers import close, logistic, planted, squares
 import nhtp_jax as nhtp
 from nhtp_jax._kernels.gather import replace_columns
 from nhtp_jax._kernels.matrices import Dense
-from nhtp_jax._method.linear import conjugate_gradients, factor
+from nhtp_jax._kernels.linear import conjugate_gradients, factor
 
 SHAPE = (301, 7001)  # too large for a cache, and divided by no step
 
@@ -43,7 +43,7 @@ def test_inverse_on_the_active_rows(size):
     rng = np.random.default_rng(size)
     B, active, expected = rng.standard_normal((3 * size, size)), np.arange(size) % 4 > 0, np.zeros((size, size))
     expected[np.ix_(active, active)] = np.linalg.inv(B[:, active].T @ B[:, active])
-    invert, factors = lambda H: factor(H, active, np.ones(size)).inverse(), np.arange(1.0, 7).reshape(2, 3, 1, 1)
+    invert, factors = lambda H: factor(H, active, 0.0).inverse(), np.arange(1.0, 7).reshape(2, 3, 1, 1)
     close(jax.jit(invert)(B.T @ B), expected)
     close(jax.jit(jax.vmap(jax.vmap(invert)))(factors * (B.T @ B)), expected / factors)
 

@@ -9,10 +9,10 @@ import scipy.sparse
 from helpers import close, squares
 
 import nhtp_jax as nhtp
-from nhtp_jax._api.call import describe
-from nhtp_jax._api.solve import nhtp_solve
+from nhtp_jax._api.call import Keywords, describe
 from nhtp_jax._objective.curvature import CurvaturePlan
-from nhtp_jax._runtime.solver import solver_for
+from nhtp_jax._runtime.solver import Solver
+from nhtp_jax._objective.problem import Problem
 
 rng = np.random.default_rng(0)
 A, B, W = rng.standard_normal((7, 12)), rng.standard_normal((7, 12)), rng.standard_normal((12, 7))
@@ -60,11 +60,11 @@ PENALTIES = [
 ]
 
 
-def prepared(f, x0, s, **keywords):
-    description, inputs = describe(
-        f, x0, s, **{"args": (), "free": None, "groups": None, "bounds": None, "options": None, **keywords}
-    )
-    return solver_for(description), inputs
+def prepared(f, x0, s):
+    """The solver, and the problem as a function, so that a test can build it inside `jit`."""
+    call = describe(f, x0, s, Keywords())
+    solver = Solver(call.description._replace(places=s))
+    return solver, lambda: Problem(solver.structure, solver.structure.prepare(call.inputs.data))
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
@@ -92,11 +92,11 @@ def test_random_objectives_agree_with_their_restriction(seed):
     support, z = rng.permutation(12)[:4].astype(np.int32), rng.standard_normal(4) / 2
     x = np.zeros(12)
     x[support] = z
-    solver, inputs = prepared(f, x, 5)
+    _, build = prepared(f, x, 5)
 
     @jax.jit
     def both():
-        problem = solver.problem(inputs)
+        problem = build()
         local, padded = problem.restrict(jnp.r_[support, np.int32(12)]), jnp.r_[z, 7.0]  # one dead slot
         hessian = jax.hessian(f)(x)
         ours = (
@@ -125,13 +125,13 @@ def test_random_objectives_agree_with_their_restriction(seed):
 )
 def test_the_diagonal_is_the_hessians(f):
     x = np.r_[0.5, -1.0, np.zeros(10)]
-    solver, inputs = prepared(f, x, 2)
+    solver, build = prepared(f, x, 2)
 
     @jax.jit
     def measured():
-        problem = solver.problem(inputs)
+        problem = build()
         return (
-            CurvaturePlan(solver.settings.cost)
+            CurvaturePlan(solver.plans.cost)
             .measure(problem, problem.restrict(jnp.arange(2, dtype=np.int32)), x[:2])
             .diagonal
         )
@@ -142,6 +142,5 @@ def test_the_diagonal_is_the_hessians(f):
 @pytest.mark.parametrize("f", [squares, lambda x, A, b: jnp.sum(jnp.cosh(x @ A.T - b))])
 def test_the_matrix_is_never_copied(f):
     data = jnp.zeros((2000, 8000))
-    solver, inputs = prepared(f, np.zeros(8000), 20, args=(data, data[:, 0]))
-    memory = solver.whole(nhtp_solve, inputs).lower(inputs).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < data.nbytes / 4
+    memory = jax.jit(lambda *args: nhtp.solve(f, np.zeros(8000), 20, args=args)).lower(data, data[:, 0]).compile()
+    assert memory.memory_analysis().temp_size_in_bytes < data.nbytes / 4

@@ -37,7 +37,7 @@ class Packed(Generic[T]):
                 continue
             word = lax.index_in_dim(bits, position, -1, keepdims=False) if traced else bits[..., position]
             position += 1
-            if dtype == bool:
+            if dtype.kind == "b":
                 leaves.append(word != 0)
             else:
                 word = word.astype(_unsigned(dtype))

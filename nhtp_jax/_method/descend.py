@@ -17,7 +17,8 @@ from .._objective.cost import Cost
 from .gram import select_forwards
 from .metric import displacement, energy
 from .pursuit import hard_threshold, nudge
-from .refit.newton import Newton, Refit, refit, rounding
+from .refit.minimise import Refit, refit
+from .refit.newton import Newton
 from .refit.plan import RefitPlan
 from .survey import Survey, SurveyPlan, fits_exactly, survey
 from .task import FROM_SADDLE, IMPROVED, NONFINITE, RUNNING, SETTLED, UNCHANGED, Handoff, Point, Tally, Task
@@ -25,6 +26,7 @@ from .task import FROM_SADDLE, IMPROVED, NONFINITE, RUNNING, SETTLED, UNCHANGED,
 _MOST_HALVINGS = 3  # of eta
 _MOST_STEPS = 100  # beyond those that grow the support
 _COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
+_UNSETTLED = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
 _CAUTION = 8  # so many times fewer are then added at once
 
 
@@ -35,14 +37,20 @@ class DescentPlan:
     may_start_badly: Whether the start can be a saddle or a kink.
     """
 
-    def __init__(self, cost: Cost, refit: RefitPlan, survey: SurveyPlan, *, has_gram: bool, is_plain: bool) -> None:
-        """`is_plain` says that f is quadratic, with neither bounds nor equalities."""
+    def __init__(
+        self,
+        cost: Cost,
+        refit: RefitPlan,
+        survey: SurveyPlan,
+        *,
+        has_gram: bool,
+    ) -> None:
         structure = cost.structure
         self.refit, self.survey = refit, survey
         self.step_work = refit.work + survey.work
         self.growth_steps = max(1, min(structure.places, int(cost.hardware.growth / self.step_work)))
-        self.selects_forwards = has_gram and is_plain and structure.units.width == 1 and structure.units.count > 0
-        self.may_start_badly = not is_plain
+        self.selects_forwards = has_gram and refit.is_plain and structure.units.width == 1 and structure.units.count > 0
+        self.may_start_badly = not refit.is_plain
         self.most_steps = _MOST_STEPS + 4 * self.growth_steps
 
 
@@ -127,7 +135,9 @@ class Descend:
             tally=best.tally.record(counts, **entry),
             start_value=jnp.where(first, found.first_value, best.start_value),
         )
-        is_rough = accepted & (found.left > rounding(newton, fit))
+        # The finish polishes a full support. Here it matters only where f may yet vanish, or more units may join.
+        matters = (found.left > _UNSETTLED * jnp.abs(point.value)) | (task.filled(point) < task.controls.limit)
+        is_rough = accepted & (found.left > newton.rounding(fit)) & matters
         state = self._choose(state._replace(best=best, gradient=view.gradient), view, accepted, coherent, is_rough)
         return state._replace(steps=state.steps + 1)
 

@@ -10,6 +10,7 @@ from .._api.result import Status
 from .._constraints.bounds import projected
 from .._kernels.control import first_that, when
 from .._kernels.folds import fold
+from .._kernels.indexing import take
 from .._objective.structure import Structure
 from .refit.newton import Fit, Newton, first_fit
 from .refit.plan import RefitPlan
@@ -18,7 +19,7 @@ from .task import NONFINITE, Handoff, Solution, Task
 
 MOST_TRIPS = 400
 _PROGRESS = 0.25  # a step that leaves more than this share of the gain, and does not lower f, made none
-_RUNNING = np.int32(-1)
+RUNNING, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status
 
 
 class FinishPlan(NamedTuple):
@@ -37,100 +38,95 @@ class Finishing(NamedTuple):
     residual: Array
 
 
-def default_tolerance(epsilon: float) -> float:
-    return epsilon**0.6
-
-
 class Finish:
-    def __init__(self, plan: FinishPlan, task: Task) -> None:
-        self.plan, self.task = plan, task
+    """Only a `careful` finish resolves a badly conditioned Hessian. The other, which is far quicker to compile, stops
+    with `NEEDS_CARE` when it meets one.
+    """
 
-    def _newton(self, best: Handoff) -> Newton:
-        return Newton(self.plan.refit, self.task, self.task.metric(best.metric), best.point.chosen, best.blocks)
+    def __init__(self, plan: FinishPlan, task: Task, *, careful: bool) -> None:
+        self.plan, self.task, self.careful = plan, task, careful
+        self.default_tol = task.epsilon**0.6
 
     @staticmethod
     def begin(plan: FinishPlan, best: Handoff) -> Finishing:
         fit, scalar = first_fit(plan.structure, best.point.z, equalities=plan.equalities), best.point.z.dtype.type
-        return Finishing(best, fit, scalar(np.inf), np.int32(0), _RUNNING, scalar(1))
+        return Finishing(best, fit, scalar(np.inf), np.int32(0), RUNNING, scalar(1))
 
     def running(self, state: Finishing) -> Array:
-        return state.status == _RUNNING
+        return state.status == RUNNING
 
     def step(self, state: Finishing) -> Finishing:
-        task, best, epsilon = self.task, state.best, self.task.epsilon
-        newton, nonfinite = self._newton(best), best.ending == NONFINITE
+        task, best, epsilon, tol = self.task, state.best, self.task.epsilon, self.task.controls.tol
+        newton = Newton(self.plan.refit, task, task.metric(best.metric), best.point.chosen, best.blocks)
         fit, trial = newton.try_step(state.fit)
-        exact = fits_exactly(newton, fit, tightly=True)
-        fit = when(trial.arrived & ~exact, lambda fit: newton.take_aim(fit, tight=True, careful=True), fit)
-        value, gain = fit.sample.value, jnp.where(exact, 0, fit.aim.gain)
+        exact, aim = (
+            fits_exactly(newton, fit, tightly=True),
+            lambda fit: newton.take_aim(fit, tight=True, careful=self.careful),
+        )
+        aimed = when(trial.arrived & ~exact, aim, fit) if self.plan.refit.is_costly else aim(fit)
+        fit = aimed._replace(length=jnp.where(trial.arrived, aimed.length, fit.length))
+        point, value, gain = newton.point(fit), fit.sample.value, jnp.where(exact, 0, fit.aim.gain)
         residual = newton.residual(fit, gain)
         tally = best.tally.record(trial.moved, fun=value, residual=residual, step_size=fit.last_length)
 
         lower = value < best.point.value - 4 * epsilon * jnp.abs(value)
-        in_vain = trial.moved & ~lower & (gain >= _PROGRESS * state.last_gain) & (gain < jnp.inf)
+        in_vain = (
+            trial.moved & ~lower & (gain >= _PROGRESS * state.last_gain) & (gain < jnp.inf) & (fit.last_length > 1e-3)
+        )
         stalled = (trial.stuck & ~trial.arrived) | in_vain | exact
-        polished = gain <= (4 * epsilon) ** 2 * jnp.abs(value)
-        within_tol = (residual <= task.controls.tol) & (gain <= task.controls.tol * jnp.abs(value))
+        polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.
         out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trips >= MOST_TRIPS)
-        point = newton.point(fit)
-        undefined = ~jnp.isfinite(value + fold([fit.sample.gradient * 0])[0])
-        ends = stalled | polished | within_tol | out_of_steps | nonfinite | undefined | ~point.feasible
+        nonfinite = (best.ending == NONFINITE) | ~jnp.isfinite(value)
+        ends = stalled | polished | out_of_steps | nonfinite | ~point.feasible
 
-        check = lambda _: self._is_stationary(newton, fit, gain, best, stalled=stalled, within_tol=within_tol)
-        stationary = when(ends, check, jnp.asarray(False))
+        stationary = self._is_stationary(newton, fit, gain, stalled=stalled)
+        has_room = (task.filled(point) < task.controls.limit) & ~task.meets_target(point)
+        stationary = when(ends & stationary & has_room, lambda _: self._none_can_join(newton, fit, best), stationary)
+        needs_care = fit.aim.weak & (not self.careful)
         status = first_that(
-            [~ends, nonfinite, ~point.feasible, stationary, out_of_steps & ~stalled],
-            [_RUNNING, Status.NONFINITE, Status.INFEASIBLE, Status.CONVERGED, Status.MAX_ITER],
+            [nonfinite, ~point.feasible, needs_care, ~ends, stationary, out_of_steps & ~stalled],
+            [Status.NONFINITE, Status.INFEASIBLE, NEEDS_CARE, RUNNING, Status.CONVERGED, Status.MAX_ITER],
             otherwise=Status.STALLED,
         )
-        tolerance = jnp.where(task.controls.tol < 0, default_tolerance(epsilon), task.controls.tol)
-        residual = jnp.where(nonfinite, jnp.nan, jnp.where(stationary & (residual > tolerance), 0, residual))
+        only_rounding = stationary & (residual > jnp.where(tol < 0, self.default_tol, tol))
         return Finishing(
             best=best._replace(point=point, blocks=newton.blocks, tally=tally),
             fit=fit,
             last_gain=jnp.where(gain < jnp.inf, gain, state.last_gain),
             trips=state.trips + 1,
-            status=status.astype(jnp.int32),
-            residual=residual,
+            status=status,
+            residual=jnp.where(nonfinite, jnp.nan, jnp.where(only_rounding, 0, residual)),
         )
 
-    def _is_stationary(
-        self, newton: Newton, fit: Fit, gain: Array, best: Handoff, *, stalled: Array, within_tol: Array
-    ) -> Array:
-        """Whether a Newton step could gain no more than rounding explains, on the support and by any unit that may join.
+    def _is_stationary(self, newton: Newton, fit: Fit, gain: Array, *, stalled: Array) -> Array:
+        """Whether a Newton step on the support could gain no more than rounding explains, or than `tol` allows.
 
         Cancelling or runaway coefficients make z long, so its length excuses nothing by itself.
         """
-        task, (z, value, *_), epsilon = self.task, fit.sample, self.task.epsilon
-        level, size, tolerance = jnp.abs(value), newton.size(fit), default_tolerance(epsilon)
+        (z, value, *_), epsilon, tol = fit.sample, self.task.epsilon, self.task.controls.tol
+        level, size, residual = jnp.abs(value), newton.size(fit), newton.residual(fit, gain)
+        within_tol = (residual <= tol) & (gain <= tol * level)
+        lost_in_f = gain <= jnp.where(stalled | (residual <= self.default_tol), self.default_tol, 2 * epsilon) * level
+        # An exact fit is known only as well as z is.
+        blur = (epsilon * size) ** 2
+        lost_in_z = gain <= jnp.where(stalled, 32, 1) * blur
+        if self.careful:  # where entries may cancel, the blur must be far below f's own range, seen by halving z
+            lost_in_z &= blur <= 1e-3 * jnp.abs(newton.local.value(z / 2) - value)
         # Where f falls along a line for ever, any gain is soon lost in f itself.
         levels_off = fold([jnp.abs(newton.slope(fit) * z)])[0] <= 1e-2 * (level + size**2)
-        small = stalled | (newton.residual(fit, gain) <= tolerance)
-        lost_in_f = gain <= jnp.where(small, tolerance, 2 * epsilon) * level
-        # An exact fit is known only as well as z is. That must be far better than f's own range, seen by halving z.
-        blur = (epsilon * size) ** 2
-        lost_in_z = (gain <= 32 * blur) & (blur <= 1e-3 * jnp.abs(newton.local.value(z / 2) - value))
-        on_support = levels_off & (lost_in_f | lost_in_z | within_tol | (gain == 0))
+        return levels_off & (within_tol | lost_in_f | lost_in_z)
 
-        point = newton.point(fit)
-        has_room = (task.filled(point) < task.controls.limit) & ~task.meets_target(point)
-        allowed = jnp.maximum(tolerance, task.controls.tol) * level + 64**2 * blur
-        return when(on_support & has_room, lambda _: self._best_entry(newton, fit, best) <= allowed, on_support)
-
-    def _best_entry(self, newton: Newton, fit: Fit, best: Handoff) -> Array:
-        """The most that one more unit promises."""
-        task, point = self.task, newton.point(fit)
-        view, metric, x = (
-            survey(self.plan.survey, newton, fit, best.metric, None),
-            task.metric(best.metric),
-            task.expand(point),
-        )
-        gains = task.problem.units.total(projected(view.gradient, x, task.region.bounds) ** 2 / metric.scale) / 2
+    def _none_can_join(self, newton: Newton, fit: Fit, best: Handoff) -> Array:
+        """The same for each unit that there is room for."""
+        task, point, metric = self.task, newton.point(fit), self.task.metric(best.metric)
+        view, bounds = survey(self.plan.survey, newton, fit, best.metric, None), task.region.bounds
+        gains = task.problem.units.total(projected(view.gradient, task.expand(point), bounds) ** 2 / metric.scale) / 2
         (most,) = fold(peaks=[jnp.where(task.sparsity.may_join(task.used(point)), gains, 0)])
-        # With no bounds, a quadratic that is concave anywhere has no minimum.
-        unbounded = metric.concave & task.problem.structure.quadratic & (task.region.bounds is None)
-        return jnp.where(view.undefined | (unbounded & (task.region.constraint is None)), jnp.inf, most)
+        share = jnp.maximum(self.default_tol, task.controls.tol)
+        allowed = share * jnp.abs(point.value) + (64 * task.epsilon * newton.size(fit)) ** 2
+        # A plain quadratic that is concave anywhere has no minimum.
+        return (most <= allowed) & ~view.undefined & ~(metric.concave & self.plan.refit.is_plain)
 
     def end(self, state: Finishing) -> Solution:
         best, task = state.best, self.task
@@ -140,6 +136,5 @@ class Finish:
         # Polishing a minimiser can raise f by rounding; and f on a support cannot see NaN in other columns.
         rose = (point.value > best.start_value) & (task.region.constraint is None)
         value = jnp.where(metric.data_is_finite, jnp.where(rose, best.start_value, point.value), jnp.nan)
-        z = point.z if units.equal else jnp.take(task.expand(point), slots, mode="fill", fill_value=0)
-        scale = jnp.take(metric.scale, slots, mode="clip")
-        return Solution(used, z, value, scale, state.status, state.residual, best.tally)
+        z = point.z if units.equal else take(task.expand(point), slots)
+        return Solution(used, z, value, take(metric.scale, slots, 1), state.status, state.residual, best.tally)

@@ -41,7 +41,8 @@ class Plans:
         self.derivative_entries = 4 * (self.footprint + blocks) + self.dense_derivatives * slots * (
             8 * slots + 2 * cost.largest_value
         )
-        step_work = RefitPlan(cost, in_batch=in_batch).work + cost.gradient
+        is_plain = original.quadratic and not original.bounded and not equalities
+        step_work = RefitPlan(cost, is_plain=is_plain, in_batch=in_batch).work + cost.gradient
         worth = max(_GRAM_STEPS * step_work, (_GRAM_SHARE_IN_BATCH if in_batch else _GRAM_SHARE) * hardware.search)
         self.has_gram = has_gram = (
             shares_hessian and size**2 <= hardware.dense_entries and 2 * size * cost.gradient_of_many <= worth
@@ -52,13 +53,10 @@ class Plans:
         self.structure = compress(original) if self.compresses else original
         self.cost = cost = Cost(self.structure, hardware)
 
-        is_plain = original.quadratic and not original.bounded and not equalities
-        self.refit = refit = RefitPlan(cost, in_batch=in_batch)
+        self.refit = refit = RefitPlan(cost, is_plain=is_plain, in_batch=in_batch)
         self.survey = survey = SurveyPlan(cost, refit, has_gram=has_gram, has_equalities=equalities > 0)
-        self.descent = DescentPlan(cost, refit, survey, has_gram=has_gram, is_plain=is_plain)
-        self.search = SearchPlan(
-            cost, refit, survey, has_gram=has_gram, is_plain=is_plain, curved=curved, in_batch=in_batch
-        )
+        self.descent = DescentPlan(cost, refit, survey, has_gram=has_gram)
+        self.search = SearchPlan(cost, refit, survey, has_gram=has_gram, curved=curved, in_batch=in_batch)
         self.finish = FinishPlan(refit, survey, self.structure, equalities)
 
     def most_iterations(self, effort: float) -> int:

@@ -25,7 +25,7 @@ class Driver(Protocol):
 
     def apply(self, function: Callable[..., Pool], *static: Any) -> None: ...
     def run(self, stage: str) -> None: ...
-    def may_need_search(self) -> bool: ...
+    def may_need_more(self) -> bool: ...
 
 
 def run_stages(solver: Solver, driver: Driver, cut: Cut, *, searches: bool, history: int | None) -> None:
@@ -34,11 +34,16 @@ def run_stages(solver: Solver, driver: Driver, cut: Cut, *, searches: bool, hist
         driver.run("paper")
     else:
         driver.run("descend")
-        if searches and driver.may_need_search():
+        if searches and driver.may_need_more():
             driver.apply(lanes.begin_search)
             driver.run("search")
         driver.apply(lanes.begin_finish)
-        driver.run("finish")
+        if isinstance(driver, Host):
+            driver.run("finish")
+            if driver.may_need_more():
+                driver.apply(lanes.begin_care)
+        if driver.may_need_more():
+            driver.run("finish_carefully")
     driver.apply(lanes.conclude, cut.lanes)
 
 
@@ -52,7 +57,7 @@ class _Traced:
     def run(self, stage: str) -> None:
         self.apply(lanes.advance, self.cut.lanes, stage)
 
-    def may_need_search(self) -> bool:
+    def may_need_more(self) -> bool:
         return True
 
 
@@ -84,11 +89,11 @@ def _take(solver: Solver, cut: Cut, members: Members, first: Array) -> Pool:
 def _on_pool(
     solver: Solver, cut: Cut, function: Callable[..., Pool], static: tuple[Any, ...], pool: Pool, shared: Shared
 ) -> Any:
-    """The next pool, without its data if that stays; and how many members wait, and how many need a search."""
+    """The next pool, without its data if that stays; and how many members wait, and how many need the next optional stage."""
     after = cut.on_devices(partial(function, solver, *static), pool, shared)
     if function is not lanes.advance:
         return after, None
-    unsettled = lanes.needs_search(after) if static[-1] == "descend" else after.waiting
+    unsettled = lanes.needs_more(static[-1], after)
     return after._replace(own=None), jnp.stack([after.waiting.sum(), unsettled.sum()])
 
 
@@ -128,7 +133,7 @@ class Host:
             if stage in ("search", "paper"):
                 self.report(waiting)
 
-    def may_need_search(self) -> bool:
+    def may_need_more(self) -> bool:
         return self._unsettled > 0
 
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kernels.control import pick
 from .._kernels.packing import pack
-from .._method.finish import Finish
+from .._method.finish import NEEDS_CARE, Finish
 from .._method.search.stage import Search
 from .._method.task import SETTLED
 from . import stages
@@ -68,20 +69,34 @@ def begin(solver: Solver, lanes: int, history: int | None, pool: Pool, shared: S
     return pool._replace(own=own._replace(items=pool.own.items), states=states, waiting=pool.real & running)
 
 
-def needs_search(pool: Pool) -> Array:
-    return pool.real & (pool.states.unpack().best.ending < SETTLED)
+def needs_more(stage: str, pool: Pool) -> Array:
+    """After this stage, who needs the next that is optional: the search, or the careful finish."""
+    states = pool.states.unpack()
+    if stage in ("descend", "finish"):
+        return pool.real & (states.best.ending < SETTLED if stage == "descend" else states.status == NEEDS_CARE)
+    return jnp.zeros_like(pool.real)
 
 
 def begin_search(solver: Solver, pool: Pool, shared: Shared) -> Pool:
     first_state = lambda best: pack(Search.begin(solver.plans.search, best, has_target=pool.own.target is not None))
     return Pool(
-        pool.own, jax.vmap(first_state)(pool.states.unpack().best), pool.real, needs_search(pool), pool.visits * 0
+        pool.own,
+        jax.vmap(first_state)(pool.states.unpack().best),
+        pool.real,
+        needs_more("descend", pool),
+        pool.visits * 0,
     )
 
 
 def begin_finish(solver: Solver, pool: Pool, shared: Shared) -> Pool:
     states = jax.vmap(lambda best: pack(Finish.begin(solver.plans.finish, best)))(pool.states.unpack().best)
     return Pool(pool.own, states, pool.real, pool.real, pool.visits * 0)
+
+
+def begin_care(solver: Solver, pool: Pool, shared: Shared) -> Pool:
+    again = lambda wanted, old: pack(pick(wanted, Finish.begin(solver.plans.finish, old.unpack().best), old.unpack()))
+    waiting = needs_more("finish", pool)
+    return pool._replace(states=jax.vmap(again)(waiting, pool.states), waiting=waiting)
 
 
 def advance(solver: Solver, lanes: int, name: str, pool: Pool, shared: Shared) -> Pool:

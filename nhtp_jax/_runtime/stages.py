@@ -15,7 +15,7 @@ from .._api.call import Inputs
 from .._api.result import Status
 from .._kernels.packing import Packed, pack
 from .._method.descend import Descend
-from .._method.finish import Finish
+from .._method.finish import NEEDS_CARE, Finish
 from .._method.paper import Paper, PaperPlan
 from .._method.search.stage import Search
 from .._method.task import IMPROVED, NONFINITE, SETTLED, Controls, Handoff, Point, Solution, Tally, Task
@@ -29,12 +29,9 @@ def stage_for(solver: Solver, name: str, task: Task) -> Any:
     plans, paper = solver.plans, solver.description.paper
     if paper is not None:
         return Paper(PaperPlan(paper, plans.refit), task)
-    stage, plan = {
-        "descend": (Descend, plans.descent),
-        "search": (Search, plans.search),
-        "finish": (Finish, plans.finish),
-    }[name]
-    return stage(plan, task)
+    if name in ("finish", "finish_carefully"):
+        return Finish(plans.finish, task, careful=name == "finish_carefully")
+    return Descend(plans.descent, task) if name == "descend" else Search(plans.search, task)
 
 
 def derive(solver: Solver, data: list[Any]) -> Derived:
@@ -77,7 +74,7 @@ def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solutio
     point = Point(found.chosen, found.z, found.value, found.value if solver.equalities else None)
     ending = jnp.where(found.status == Status.NONFINITE, NONFINITE, IMPROVED)
     handoff = Handoff(point, None, None, found.tally, jnp.full_like(found.value, jnp.inf), ending)
-    last = advance(solver, "finish", common, own, pack((Finish.begin(solver.plans.finish, handoff), None)))
+    last = advance(solver, "finish_carefully", common, own, pack((Finish.begin(solver.plans.finish, handoff), None)))
     refined = end(solver, common, own, last)
     x = problem.expand(solver.units.slots(refined.chosen), refined.z)
     value = problem.outer(x, problem.full_products(x))[0]
@@ -90,7 +87,7 @@ def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solutio
 
 
 class Runner:
-    """From the host, a search is compiled only if it is needed, and `report` hears of each slice.
+    """From the host, a search and a careful finish are compiled only if they are needed, and `report` hears of each slice.
 
     Between slices Python runs, and so hears Ctrl-C.
     """
@@ -148,7 +145,14 @@ class Runner:
         if self.searches and (not self.from_host or (best.ending < SETTLED and np.asarray(common.controls.effort) > 0)):
             state = Search.begin(plans.search, best, has_target=own.target is not None)
             best = self._run("search", common, own, state).unpack()[0].best
-        return self.program(end)(common, own, self._run("finish", common, own, Finish.begin(plans.finish, best)))
+        if self.from_host:
+            last = self._run("finish", common, own, Finish.begin(plans.finish, best))
+            if (state := last.unpack()[0]).status != NEEDS_CARE:
+                return self.program(end)(common, own, last)
+            best = state.best
+        return self.program(end)(
+            common, own, self._run("finish_carefully", common, own, Finish.begin(plans.finish, best))
+        )
 
     def _run(self, name: str, common: Common, own: Own, state: Any) -> Packed[tuple[Any, Any]]:
         program = self.program(advance, name)

@@ -14,6 +14,7 @@ from ..._kernels.linear import Factor, Iterate, conjugate_gradients, factor, lea
 from ..._kernels.triangular import cholesky
 
 _WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
+_WEAK_STEPS = 30  # of CG, from which the same holds
 _GRADIENT_NOISE = 2  # times epsilon, at unit curvature and in units of the root of f
 
 
@@ -42,6 +43,7 @@ class Direction(NamedTuple):
     step: Array  # NaN if the shift was too small
     curvature: Array  # the size of H's diagonal
     doubt: Array  # the factor by which the gain that `step` promises may fall short of the true one
+    weak: Array  # a careful solve might find a far larger gain
 
 
 def _normal_part(system: System, weight: Array) -> Callable[[Array], Array]:
@@ -105,7 +107,8 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
     """Given the `noise` of the gradient at unit curvature, it also resolves a badly conditioned H."""
     matrix = system.matrix()
     first, curvature = whiten(system, matrix, shift), jnp.abs(diagonal_of(matrix))
-    plain = Direction(-first.solve(gradient), curvature, shift / least_shift(len(matrix), matrix.dtype))
+    doubt = jnp.asarray(shift / least_shift(len(matrix), matrix.dtype))
+    plain = Direction(-first.solve(gradient), curvature, doubt, first.is_weak(shift))
     if noise is None:
         return plain
 
@@ -114,9 +117,9 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f is flat, a slope that is only noise would send the step far away.
         step = -jnp.where(jnp.abs(slopes) > _GRADIENT_NOISE * noise * lengths, slopes, 0) @ rows
-        return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(shift)), plain)
+        return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), plain)
 
-    return when(first.is_weak(shift), sharpen, plain)
+    return when(plain.weak, sharpen, plain)
 
 
 def by_conjugate_gradients(
@@ -138,4 +141,4 @@ def by_conjugate_gradients(
     # What CG has not seen of the gradient may lie where f curves least.
     doubt = jnp.where(found.steps >= limit, jnp.fmax(1, found.error / reduction**2), 1).astype(gradient.dtype)
     curvature = system.guess * jnp.where(found.steps > 0, jnp.minimum(found.curvature, 1), 1)
-    return Direction(weight * found.solution, curvature, doubt), found.steps >= limit
+    return Direction(weight * found.solution, curvature, doubt, found.steps >= _WEAK_STEPS), found.steps >= limit

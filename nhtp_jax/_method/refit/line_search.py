@@ -32,9 +32,9 @@ class Secant(NamedTuple):
         """As on an exponential tail, or where f is concave: the next step may be longer."""
         return self.end_slope < _STILL_STEEP * self.slope
 
-    def shortening(self) -> Array:
-        """The share of the step to try next: the minimum of a parabola, or the corner if f is closer to two lines."""
+    def shortening(self, *, again: Array) -> Array:
+        """The share of the step to try next: the minimum of a parabola or, if that has failed, a nearer corner of two lines."""
         parabola = self.slope / (2 * (self.slope - self.change))
         corner = (self.change - self.end_slope) / (self.slope - self.end_slope)
         share = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
-        return jnp.where(self.end_slope > 0, jnp.fmin(share, jnp.maximum(corner, 1e-4)), share)
+        return jnp.where(again & (self.end_slope > 0), jnp.fmin(share, jnp.maximum(corner, 1e-4)), share)

@@ -1,6 +1,6 @@
-"""Newton's method on one working set. Each trip of its loop tries one point, and aims anew if it moved there."""
+"""The two halves of a Newton step on one working set: finding the direction, and trying a point along it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._constraints.bounds import blocked, first_bound, held, projected
 from ..._constraints.equalities import Contact
-from ..._kernels.control import pick, repeat_while, when
+from ..._kernels.control import pick, when
 from ..._kernels.folds import fold
 from ..._kernels.indexing import take
 from ..._kernels.linear import Iterate, least_shift
@@ -23,8 +23,6 @@ from .direction import Direction, System, by_cholesky, by_conjugate_gradients
 from .line_search import Secant
 from .plan import RefitPlan
 
-_MOST_TRIPS = 60
-_BELOW_RIVAL, _ABOVE_RIVAL = 0.05, 0.3  # what may be left to gain, as a share of the distance from the rival
 _ROUGH, _TIGHT = 0.1, 1e-4  # by how much CG shortens the gradient
 _EXPLAINED = 0.2
 
@@ -43,6 +41,7 @@ class Aim(NamedTuple):
     step: Array  # zero until one is known
     gain: Array  # what it promises; infinite until that is known
     curvature: Array  # the size of the Hessian's diagonal
+    weak: Array  # the Hessian is too badly conditioned for `gain` to be trusted
     shift: Array  # to add to that diagonal next time
     pinned: Array | None  # slots at a bound that an earlier direction would have crossed
 
@@ -89,18 +88,25 @@ class Newton:
     def slope(self, fit: Fit) -> Array:
         return projected(fit.sample.gradient, fit.sample.z, self.region.bounds)
 
-    def _evaluate(self, z: Array) -> Sample:
+    def evaluate(self, z: Array) -> Sample:
         z, contact = self.region.project(z, self.weight)
         (value, products), gradient = jax.value_and_grad(self.local.value_and_products, has_aux=True)(z)
         gradient, contact = self.region.lagrangian(jnp.where(self.local.live, gradient, 0), z, contact, self.weight)
         return Sample(z, value, gradient, products, contact)
 
+    def moved(self, z: Array, step: Array) -> Array:
+        """Where an entry cancels, what is left is rounding. Zero is exact, and may be the answer."""
+        return jnp.where(jnp.abs(z + step) <= min(self.task.epsilon**0.75, 1e-3) * jnp.abs(z), 0, z + step)
+
+    def rounding(self, fit: Fit) -> Array:
+        """A gain that neither f nor z can resolve."""
+        epsilon = self.task.epsilon
+        return epsilon * jnp.abs(fit.sample.value) + (4 * epsilon * self.size(fit)) ** 2
+
     def try_step(self, fit: Fit) -> tuple[Fit, Trial]:
-        """One trial of the line search. It is the only place where a refit evaluates f."""
+        """One trial of the line search."""
         start, length, epsilon, bounds = fit.sample, fit.length, self.task.epsilon, self.region.bounds
-        z = start.z + length * fit.aim.step
-        # Where an entry cancels, what is left is rounding; zero is exact, and may be the answer.
-        sample = self._evaluate(jnp.where(jnp.abs(z) <= min(epsilon**0.75, 1e-3) * jnp.abs(start.z), 0, z))
+        sample = self.evaluate(self.moved(start.z, length * fit.aim.step))
         move, slope = sample.z - start.z, projected(sample.gradient, sample.z, bounds)
         curvature = jnp.where(fit.aim.curvature > 0, fit.aim.curvature, self.scale)
         *slopes, sloping, changed, size = fold(
@@ -117,7 +123,7 @@ class Newton:
         if sample.contact is not None:
             moved &= sample.contact.violation == 0
 
-        shorter = length * secant.shortening()
+        shorter = length * secant.shortening(again=length < 1)
         if bounds is not None:  # never skip the step that lands on a bound, or z would only creep towards it
             landing = first_bound(start.z, fit.aim.step, bounds)
             shorter = jnp.where(length > landing, jnp.maximum(shorter, landing), shorter)
@@ -161,7 +167,7 @@ class Newton:
             jacobian=contact and contact.jacobian,
         )
 
-    def _direction(self, fit: Fit, tight: Array | bool, careful: bool) -> Direction:
+    def direction(self, fit: Fit, *, tight: Array | bool, careful: bool) -> Direction:
         system, slope, epsilon = self._system(fit), self.slope(fit), self.task.epsilon
         noise = epsilon * jnp.sqrt(jnp.abs(fit.sample.value)) if careful else None
         factorise = lambda _: by_cholesky(system, slope, fit.aim.shift, noise=noise)
@@ -175,7 +181,7 @@ class Newton:
             def insists(it: Iterate, length: Array) -> Array:
                 """While the working set explains most of what is left, a pass over the data would tell nothing new."""
                 unexplained = (whole / length) ** 2 - it.gain
-                return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (floor / length) ** 2 + epsilon)
+                return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (floor / length) ** 2 + epsilon**1.5)
 
         reduction = jnp.where(tight, _TIGHT, _ROUGH).astype(slope.dtype)
         found, ran_out = by_conjugate_gradients(
@@ -186,7 +192,7 @@ class Newton:
     def take_aim(self, fit: Fit, *, tight: Array | bool, careful: bool = False) -> Fit:
         """Finds the Newton direction. `tight` asks CG for more digits, and `careful` resolves bad conditioning."""
         z, shift, pinned = fit.sample.z, fit.aim.shift, fit.aim.pinned
-        step, curvature, doubt = self._direction(fit, tight, careful)
+        step, curvature, doubt, weak = self.direction(fit, tight=tight, careful=careful)
         flaws, promise = fold([~jnp.isfinite(step), self.slope(fit) * step])
         gain, usable = jnp.where(flaws == 0, doubt * jnp.abs(promise) / 2, jnp.inf), flaws == 0
         # An indefinite Hessian needs a larger shift, which later steps take back.
@@ -198,7 +204,7 @@ class Newton:
             gain = jnp.where(pinned.any(), fit.aim.gain, gain)  # pinning hides a part of it
             pinned, usable = pinned | crossing, usable & ~crossing.any()
         curvature = jnp.where(self.local.live & (curvature < jnp.inf), curvature, 0)
-        aim = Aim(jnp.where(usable, step, 0), gain, curvature, shift, pinned)
+        aim = Aim(jnp.where(usable, step, 0), gain, curvature, weak, shift, pinned)
         return fit._replace(aim=aim, length=jnp.where(usable, fit.length, 0))
 
     def residual(self, fit: Fit, gain: Array) -> Array:
@@ -214,53 +220,5 @@ def first_fit(structure: Structure, z: Array, *, equalities: int) -> Fit:
     rows = np.zeros(equalities, z.dtype)
     contact = Contact(rows, np.zeros((equalities, len(z)), z.dtype), scalar(0), rows) if equalities else None
     pinned = np.zeros(len(z), bool) if structure.bounded else None
-    aim = Aim(zeros, scalar(np.inf), zeros, scalar(least_shift(len(z), z.dtype)), pinned)
+    aim = Aim(zeros, scalar(np.inf), zeros, np.False_, scalar(least_shift(len(z), z.dtype)), pinned)
     return Fit(Sample(z, scalar(np.inf), zeros, products, contact), aim, scalar(0), scalar(0))
-
-
-class Refit(NamedTuple):
-    fit: Fit
-    left: Array  # about how much is left to gain
-    first_value: Array
-    trips: Array
-    done: Array
-
-
-@jax.named_scope("newton")
-def refit(newton: Newton, z: Array, *, rival: Array, record: Array, may_move: Any = np.True_) -> Refit:
-    """Minimises from `z`: down to rounding below the value `record`, and otherwise until it is clear how the
-    result compares with the value `rival`.
-    """
-
-    def trip(state: Refit) -> Refit:
-        fit, trial = newton.try_step(state.fit)
-        value, tight = fit.sample.value, fit.sample.value < record
-        undecided = jnp.maximum(_BELOW_RIVAL * (rival - value), _ABOVE_RIVAL * (value - rival))
-        enough = trial.left <= jnp.maximum(rounding(newton, fit), jnp.where(tight, 0, undecided))
-        if newton.plan.certifies:
-            enough &= ~_explains_most(newton, fit, trial.left)
-        in_vain = ~(value < state.fit.sample.value)
-        done = trial.stuck | (trial.moved & (enough | in_vain)) | (state.trips >= _MOST_TRIPS) | ~may_move
-        return Refit(
-            fit=when(trial.arrived & ~done, lambda fit: newton.take_aim(fit, tight=tight), fit),
-            left=jnp.where(trial.stuck | (trial.moved & in_vain), 0, jnp.where(trial.moved, trial.left, state.left)),
-            first_value=jnp.where(state.trips == 0, value, state.first_value),
-            trips=state.trips + 1,
-            done=done,
-        )
-
-    unknown = jnp.full((), jnp.inf, z.dtype)
-    fit = first_fit(newton.local.structure, z, equalities=newton.region.rows)
-    start = Refit(fit, unknown, unknown, jnp.int32(0), jnp.asarray(False))
-    return repeat_while(lambda state: ~state.done, trip, start)
-
-
-def rounding(newton: Newton, fit: Fit) -> Array:
-    """A gain that neither f nor z can resolve."""
-    epsilon = newton.task.epsilon
-    return epsilon * jnp.abs(fit.sample.value) + (4 * epsilon * newton.size(fit)) ** 2
-
-
-def _explains_most(newton: Newton, fit: Fit, left: Array) -> Array:
-    whole = outer_slope(newton.local, fit.sample.z, fit.sample.products)
-    return (2 * left > (_EXPLAINED * whole) ** 2) & (left > rounding(newton, fit))

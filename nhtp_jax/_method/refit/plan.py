@@ -12,21 +12,26 @@ class RefitPlan:
     """Cholesky while that is cheap, and otherwise conjugate gradients (CG).
 
     Attributes:
+        is_plain: Whether f is quadratic, with neither bounds nor equalities.
         direct: Whether Cholesky is used from the start.
         hands_over: Whether CG gives way to Cholesky after `cg_limit` steps, when it has cost twice as much.
+        is_costly: Whether a direction that may not be needed is worth a branch.
         keeps_columns: Whether a stage carries the gathered columns, and reads only those that change.
         certifies: Whether the gradient by the products' results is worth taking. It bounds the whole gradient.
         direction_work: The cost of one Newton direction, and `trial_work` that of one value and gradient.
     """
 
-    def __init__(self, cost: Cost, *, in_batch: bool) -> None:
+    def __init__(self, cost: Cost, *, is_plain: bool, in_batch: bool) -> None:
         structure, hardware, places = cost.structure, cost.hardware, cost.structure.places
+        self.is_plain = is_plain
         self.slots = structure.units.capacity(places)
         self.trial_work, hessian_work = cost.restricted_gradient(places), cost.hessian(places)
         self.dense_fits = cost.fits(self.slots, self.slots)
         cg_work = _CG_PRODUCTS * self.trial_work
         self.direct = self.dense_fits and hessian_work <= max(hardware.cheap_hessian, cg_work)
         self.direction_work = hessian_work if self.direct else cg_work
+
+        self.is_costly = self.direction_work > 100 * hardware.wait
 
         self.most_cg_steps = min(2 * self.slots + 10, 500)
         patience = math.ceil(2 * hessian_work / self.trial_work)
@@ -36,7 +41,7 @@ class RefitPlan:
         large = cost.block_entries(places) > _KEPT_ENTRIES and places <= _MOST_KEPT_PLACES
         self.keeps_columns = large and hardware.keeps_columns and not in_batch
         self.fixed_work = 8 * hardware.wait + cost.gather(places) / (4 if self.keeps_columns else 1)
-        self.work = self.fixed_work + (self.direction_work + self.trial_work) * (1 if structure.quadratic else 3)
+        self.work = self.fixed_work + (self.direction_work + self.trial_work) * (1 if is_plain else 3)
 
         passes_dominate = cost.gradient > 8 * self.trial_work
         bounded_by_products = structure.quadratic and structure.only_through_products and structure.sums_over_entries

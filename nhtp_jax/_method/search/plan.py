@@ -64,7 +64,6 @@ class SearchPlan:
         survey: SurveyPlan,
         *,
         has_gram: bool,
-        is_plain: bool,
         curved: bool,
         in_batch: bool,
     ) -> None:
@@ -79,7 +78,7 @@ class SearchPlan:
             cost,
             survey,
             has_gram=has_gram,
-            is_plain=is_plain,
+            is_plain=refit.is_plain,
             curved=curved,
             budget=max(self.budget, cost.hardware.search),
         )

@@ -17,7 +17,8 @@ from ..._kernels.folds import fold
 from ..._kernels.indexing import take
 from ..metric import displacement
 from ..pursuit import hard_threshold, nudge
-from ..refit.newton import Fit, Newton, refit
+from ..refit.minimise import refit
+from ..refit.newton import Fit, Newton
 from ..survey import fits_exactly, survey
 from ..task import FROM_SADDLE, IMPROVED, SETTLED, UNCHANGED, Handoff, Point, Task
 from .budget import Budget, is_spent, spend, unspent
@@ -78,14 +79,16 @@ class Search:
         rival, first = state.rival or best.point, walk.moves == 0
         proposal = jnp.where(first, best.point.chosen, agenda.proposals[agenda.turn])
         newton = Newton(plan.refit, task, task.metric(best.metric), proposal, best.blocks)
-        found = refit(newton, self._start(state, newton), rival=walk.point.value, record=rival.value)
+        record = jnp.where(first, jnp.inf, rival.value)
+        found = refit(newton, self._start(state, newton), rival=walk.point.value, record=record)
         point = newton.point(found.fit)
 
         fingerprint = task.sparsity.fingerprint(task.used(point))
         is_known = fingerprint == task.sparsity.fingerprint(task.used(rival))
         gained = task.improves(point, rival) & ~is_known
-        rival = pick(gained, point, rival)
-        wins = gained & (task.meets_target(point) | ~task.meets_target(best.point))
+        leads = gained | (is_known & task.improves(point, rival))
+        rival = pick(leads, point, rival)
+        wins = leads & (task.meets_target(point) | ~task.meets_target(best.point))
         residual = newton.residual(found.fit, found.left)
         best = best._replace(
             point=pick(wins, point, best.point),
@@ -100,7 +103,7 @@ class Search:
         budget = spend(plan, budget, best, work=work, fingerprint=fingerprint, gained=gained, returned=returned)
 
         state = Searching(best, state.rival and rival, walk, _next_turn(agenda, proposal, point), budget)
-        move = lambda state: self._move(state, newton, found.fit, gained)
+        move = lambda state: self._move(state, newton, found.fit, leads | first)
         state = move(state) if len(agenda.proposals) == 1 else when(moves, move, state)
         ending = jnp.where(is_spent(plan, state.budget, task, state.best), SETTLED, state.best.ending)
         return state._replace(best=state.best._replace(ending=ending))
@@ -122,7 +125,7 @@ class Search:
         ranking = 0.0 if self.plan.swaps is None else self.plan.swaps.work
         return (self.plan.survey.work + self._swaps_at(moves) * ranking).astype(self.task.problem.dtype)
 
-    def _move(self, state: Searching, newton: Newton, fit: Fit, gained: Array) -> Searching:
+    def _move(self, state: Searching, newton: Newton, fit: Fit, leads: Array) -> Searching:
         """Goes to the fitted point, and draws up the agenda there."""
         plan, task, best = self.plan, self.task, state.best
         walk = self._arrive(state.walk, newton.point(fit))
@@ -155,7 +158,7 @@ class Search:
         )
         walk, agenda = pick(restarts, (restarted, _only(agenda, self._kick(rival, walk.moves))), (walk, agenda))
 
-        solved = gained & (view.flat | fits_exactly(newton, fit)) & walk.point.feasible & (task.target is None)
+        solved = leads & (view.flat | fits_exactly(newton, fit)) & walk.point.feasible & (task.target is None)
         best = best._replace(metric=view.metric, ending=jnp.where(solved | (size == 0), SETTLED, best.ending))
         return state._replace(best=best, rival=state.rival and rival, walk=walk, agenda=agenda)
 
