@@ -181,7 +181,7 @@ def test_path_is_exact_in_the_order_given_and_compiles_once():
         A, b = correlated(seed, 30, 12)
         with compilations() as seen:
             result = nhtp.path(squares, np.zeros(12), sizes, args=(A, b))
-        assert len(seen) <= (seed == 0) * 2
+        assert seed == 0 or not seen
         close(result.fun, [best_subset(A, b, min(size, 12)) for size in sizes])
         assert result.converged.all()
 

@@ -6,6 +6,7 @@ such calls at once as there are threads, as from a sharded batch, then wait for 
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 from jax import Array, lax
@@ -13,7 +14,11 @@ from jax import Array, lax
 _NEVER_SPREAD = 1e5  # operations in a whole batch
 
 
-def guarded(function: Callable[..., Array], operations: int, *arrays: Array) -> Array:
+def _all_batched(results: Any) -> tuple[Any, Any]:
+    return results, jax.tree.map(lambda _: True, results)
+
+
+def guarded(function: Callable[..., Any], operations: int, *arrays: Array) -> Any:
     """`function(*arrays)`. Under `vmap` on a CPU, the members of a large batch take turns."""
 
     @jax.custom_batching.custom_vmap
@@ -21,16 +26,16 @@ def guarded(function: Callable[..., Array], operations: int, *arrays: Array) -> 
         return function(*arrays)
 
     @alone.def_vmap
-    def across_members(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    def across_members(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         together = jax.vmap(function, tuple(0 if flag else None for flag in batched))
         if size * operations <= _NEVER_SPREAD:
-            return guarded(together, size * operations, *arrays), True
+            return _all_batched(guarded(together, size * operations, *arrays))
 
         def in_turns(*arrays: Array) -> Array:
             one = lambda own: guarded(function, operations, *(own.get(i, array) for i, array in enumerate(arrays)))
             return lax.map(one, {i: array for i, array in enumerate(arrays) if batched[i]})
 
-        return lax.platform_dependent(*arrays, cpu=in_turns, default=together), True
+        return _all_batched(lax.platform_dependent(*arrays, cpu=in_turns, default=together))
 
     return alone(*arrays)
 

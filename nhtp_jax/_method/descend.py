@@ -7,26 +7,28 @@ with eta halved after a step that gains nothing. Once `target` is met, it only s
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._constraints.bounds import clip, projected, valid_bounds
+from .._constraints.bounds import clip, valid_bounds
 from .._kernels.control import first_that, pick, when
 from .._kernels.folds import fold
 from .._kernels.indexing import take
 from .._objective.cost import Cost
 from .gram import select_forwards
-from .metric import displacement, energy
-from .pursuit import hard_threshold, nudge
+from .metric import energy
+from .pursuit import hard_threshold, way_out
 from .refit.minimise import Refit, refit
 from .refit.newton import Newton
 from .refit.plan import RefitPlan
 from .survey import Survey, SurveyPlan, fits_exactly, survey
 from .task import FROM_SADDLE, IMPROVED, NONFINITE, RUNNING, SETTLED, UNCHANGED, Handoff, Point, Tally, Task
 
-_MOST_HALVINGS = 3  # of eta
+MOST_HALVINGS = 3  # of eta
 _MOST_STEPS = 100  # beyond those that grow the support
 _COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
 _UNSETTLED = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
+_NUDGE = 1e-2  # of a gradient step
 _CAUTION = 8  # so many times fewer are then added at once
 
 
@@ -54,23 +56,34 @@ class DescentPlan:
         self.most_steps = _MOST_STEPS + 4 * self.growth_steps
 
 
-class Pace(NamedTuple):
-    """How the next working set was chosen."""
+class Choice(NamedTuple):
+    """The next working set, and how it was chosen."""
 
+    units: Array
+    kind: Array
     stride: Array  # the number of units to add, or to drop
     halvings: Array
     promise: Array  # what the added units would gain if they were orthogonal; 0 unless several were added
-    repeats: Array  # it is the last set again, to be fitted in full
-    nudged: Array  # it was chosen by a nudge
+
+
+# The kinds of choice. A probe only takes the gradient beside a kink, and a nudge starts the refit beside x.
+START, PURSUE, REPEAT, PROBE, NUDGE, SHRINK = np.arange(6, dtype=np.int32)
 
 
 class Descent(NamedTuple):
     best: Handoff
-    proposal: Array
-    gradient: Array  # at the best point
-    pace: Pace
+    choice: Choice
+    direction: Array  # the gradient at the best point, at unit curvature
     steps: Array
     from_saddle: Array
+
+
+class Outcome(NamedTuple):
+    """What became of the fitted point."""
+
+    accepted: Array
+    too_fast: Array  # it was refused because the support grew too fast
+    rough: Array  # fitting it in full may change what to do next
 
 
 class Descend:
@@ -80,11 +93,11 @@ class Descend:
     def begin(self, x0: Array, tally: Tally) -> Descent:
         plan, task, problem, controls = self.plan, self.task, self.task.problem, self.task.controls
         point, valid = self._project(x0)
-        proposal = point.chosen
+        units = point.chosen
         if plan.selects_forwards:
             assert task.gram is not None
             size = jnp.where(controls.max_iter > 0, controls.limit, 0)
-            proposal = select_forwards(problem, task.sparsity, task.gram, proposal, size=size, target=task.target)
+            units = select_forwards(problem, task.sparsity, task.gram, units, size=size, target=task.target)
         best = Handoff(
             point=point,
             metric=plan.survey.unmeasured(problem) if task.gram is None else None,
@@ -93,10 +106,9 @@ class Descend:
             start_value=point.value,
             ending=jnp.where(valid, RUNNING, NONFINITE),
         )
-        steps = jnp.clip(controls.max_iter // 4, 1, plan.growth_steps)
-        no, zero = jnp.asarray(False), jnp.int32(0)
-        pace = Pace((controls.limit + steps - 1) // steps, zero, jnp.zeros((), problem.dtype), no, no)
-        return Descent(best, proposal, jnp.zeros_like(x0), pace, zero, no)
+        steps, zero = jnp.clip(controls.max_iter // 4, 1, plan.growth_steps), jnp.int32(0)
+        choice = Choice(units, jnp.asarray(START), (controls.limit + steps - 1) // steps, zero, jnp.zeros((), x0.dtype))
+        return Descent(best, choice, jnp.zeros_like(x0), zero, jnp.asarray(False))
 
     def _project(self, x0: Array) -> tuple[Point, Array]:
         """The nearest point within the budget and the bounds, and whether those and `x0` are valid."""
@@ -107,112 +119,124 @@ class Descend:
         closeness = jnp.where(x != 0, jnp.maximum(x / peak * ((2 * x0 - x) / peak), 1e-37), 0)
         chosen = self.task.sparsity.best(units.total(closeness).astype(jnp.float32), self.task.controls.limit)
         unknown = jnp.full((), jnp.nan, x0.dtype)
-        point = Point(chosen, take(x, units.slots(chosen)), unknown, self.task.region.constraint and unknown)
+        point = Point(chosen, take(x, units.slots(chosen)), unknown, unknown if self.task.region.rows else None)
         return point, (flaws == 0) & (bounds is None or valid_bounds(units, *bounds))
 
     def running(self, state: Descent) -> Array:
         return state.best.ending == RUNNING
 
     def step(self, state: Descent) -> Descent:
-        plan, task, best, first = self.plan, self.task, state.best, state.steps == 0
-        newton = Newton(plan.refit, task, task.metric(best.metric), state.proposal, best.blocks)
+        """Refit, judge, survey, choose."""
+        plan, task, best, kind = self.plan, self.task, state.best, state.choice.kind
+        newton = Newton(plan.refit, task, task.metric(best.metric), state.choice.units, best.blocks)
         found = self._refit(state, newton)
         point, fit = newton.point(found.fit), found.fit
-        accepted, coherent = self._judge(state, point)
+        outcome = self._judge(state, point, is_exact=found.left <= newton.rounding(fit), left=found.left)
 
-        exact = fits_exactly(newton, fit) & ~first
-        look = lambda _: survey(plan.survey, newton, fit, best.metric, state.steps)
-        unseen = Survey(state.gradient, best.metric, jnp.asarray(False), exact & accepted)
-        view = when((accepted | state.pace.nudged) & ~exact, look, unseen)
+        exact = fits_exactly(newton, fit) & (kind != START)
+        look = lambda _: survey(plan.survey, newton, fit, best.metric, state.steps)._replace(gradient=None)
+        unseen = Survey(None, state.direction, best.metric, jnp.asarray(False), exact & outcome.accepted)
+        view = when((outcome.accepted | (kind == PROBE)) & ~exact, look, unseen)
 
-        # Fitting the start is no iteration unless it moves.
-        counts = ~first | (fit.last_length > 0)
-        entry = {"fun": point.value, "residual": newton.residual(fit, found.left), "step_size": fit.last_length}
+        counts = (kind != START) | (fit.last_length > 0)  # fitting the start is no iteration unless it moves
+        residual = newton.residual(fit, found.left)
         best = best._replace(
-            point=pick(accepted, point, best.point),
+            point=pick(outcome.accepted, point, best.point),
             metric=view.metric,
             blocks=newton.blocks,
-            tally=best.tally.record(counts, **entry),
-            start_value=jnp.where(first, found.first_value, best.start_value),
+            tally=best.tally.record(counts, fun=point.value, residual=residual, step_size=fit.last_length),
+            start_value=jnp.where(kind == START, found.first_value, best.start_value),
         )
-        # The finish polishes a full support. Here it matters only where f may yet vanish, or more units may join.
-        matters = (found.left > _UNSETTLED * jnp.abs(point.value)) | (task.filled(point) < task.controls.limit)
-        is_rough = accepted & (found.left > newton.rounding(fit)) & matters
-        state = self._choose(state._replace(best=best, gradient=view.gradient), view, accepted, coherent, is_rough)
-        return state._replace(steps=state.steps + 1)
+        state = state._replace(best=best, direction=view.direction, steps=state.steps + 1)
+        if plan.may_start_badly:
+            state = self._off_a_bad_start(state, view)
+        choice, stuck = self._choose(state, outcome, was=kind)
+        return state._replace(
+            best=best._replace(ending=self._ending(state, view, choice, stuck, was=kind)), choice=choice
+        )
 
     def _refit(self, state: Descent, newton: Newton) -> Refit:
-        task, best = self.task, state.best
-        x = task.expand(best.point)
+        task, point, kind = self.task, state.best.point, state.choice.kind
+        x = task.expand(point)
         if self.plan.may_start_badly:
-            x += jnp.where(state.pace.nudged, nudge(task, task.metric(best.metric), best.point.value, 0), 0)
-        # The start has no rival, and is fitted in full.
-        in_full = state.pace.repeats | (state.steps == 0)
-        rival = best.point.value
-        if task.target is not None:
-            rival = jnp.where(task.meets_target(best.point), task.target, rival)
+            x -= jnp.where((kind == PROBE) | (kind == NUDGE), _NUDGE * state.direction, 0)
         return refit(
             newton,
             take(x, newton.local.slots),
-            rival=rival,
-            record=jnp.where(in_full, jnp.inf, -jnp.inf).astype(x.dtype),
-            may_move=task.controls.max_iter > 0,
+            rival=point.value if task.target is None else jnp.where(kind == SHRINK, task.target, point.value),
+            record=jnp.where((kind == START) | (kind == REPEAT), jnp.inf, -jnp.inf).astype(x.dtype),
+            slack=jnp.where(task.filled(point) < task.controls.limit, 0, _UNSETTLED).astype(x.dtype),
+            may_move=(task.controls.max_iter > 0) & (kind != PROBE),
         )
 
-    def _judge(self, state: Descent, point: Point) -> tuple[Array, Array]:
-        """Whether the fitted point replaces the best, and whether it was refused for growing too fast."""
-        task, old, pace = self.task, state.best.point, state.pace
-        coherent = (old.value - point.value < _COHERENT * pace.promise) & old.feasible
+    def _judge(self, state: Descent, point: Point, *, is_exact: Array, left: Array) -> Outcome:
+        task, old, choice = self.task, state.best.point, state.choice
+        too_fast = (choice.promise > 0) & (old.value - point.value < _COHERENT * choice.promise) & old.feasible
         # A set that is fitted again cannot go uphill, even if f is too coarse to show its gain.
-        better = (task.improves(point, old) & ~coherent) | (pace.repeats & jnp.isfinite(point.value))
-        return (state.steps == 0) | jnp.where(task.meets_target(old), task.meets_target(point), better), coherent
+        better = (task.improves(point, old) & ~too_fast) | ((choice.kind == REPEAT) & jnp.isfinite(point.value))
+        accepted = (choice.kind == START) | jnp.where(choice.kind == SHRINK, task.meets_target(point), better)
+        # The finish polishes a full support. Here that matters only where f may yet vanish, or more units may join.
+        matters = (left > _UNSETTLED * jnp.abs(point.value)) | (task.filled(point) < task.controls.limit)
+        return Outcome(accepted, too_fast, accepted & ~is_exact & matters & (choice.kind != REPEAT))
 
-    def _choose(self, state: Descent, view: Survey, accepted: Array, coherent: Array, is_rough: Array) -> Descent:
-        """The next working set, or the reason to end."""
-        plan, task, best, pace, limit = self.plan, self.task, state.best, state.pace, self.task.controls.limit
+    def _off_a_bad_start(self, state: Descent, view: Survey) -> Descent:
+        """At a kink or a saddle, a fixed direction stands in for the gradient. Sets the kind of the next choice."""
+        task, best, kind = self.task, state.best, state.choice.kind
+        metric, at_start = task.metric(best.metric), (kind == START) & ~task.meets_target(best.point)
+        at_kink = at_start & view.undefined
+        at_saddle = at_start & view.flat & (metric.concave | (task.filled(best.point) == 0))
+        following = first_that([at_kink, at_saddle | (kind == PROBE)], [PROBE, NUDGE], otherwise=PURSUE)
+        return state._replace(
+            choice=state.choice._replace(kind=following),
+            direction=jnp.where(at_kink | at_saddle, way_out(task, metric, best.point.value, seed=0), state.direction),
+            from_saddle=state.from_saddle | (at_saddle & metric.concave),
+        )
+
+    def _choose(self, state: Descent, outcome: Outcome, *, was: Array) -> tuple[Choice, Array]:
+        """The next working set, and whether nothing is left to try."""
+        plan, task, best, last, limit = self.plan, self.task, state.best, state.choice, self.task.controls.limit
         metric, x, used = task.metric(best.metric), task.expand(best.point), task.used(best.point)
-        filled, first = task.sparsity.filled(used), state.steps == 0
-        growing = filled < limit
-        halvings = pace.halvings + (~accepted & ~growing)
-        stride = jnp.where(coherent, jnp.maximum(pace.stride // _CAUTION, 1), pace.stride)
-        stuck = ~accepted & ~coherent & (growing | (halvings > _MOST_HALVINGS))
-
-        slope = projected(view.gradient, x, task.region.bounds)
-        step = displacement(plan.survey.tables, metric, slope) / (1 << halvings).astype(x.dtype)
-        size, nudged = jnp.minimum(filled + stride, limit), jnp.asarray(False)
-        if plan.may_start_badly:
-            nudged = first & (view.undefined | (view.flat & (metric.concave | (filled == 0))))
-            step = jnp.where(nudged, -nudge(task, metric, best.point.value, 0), step)
-            size = jnp.where(nudged & metric.concave, jnp.minimum(jnp.maximum(filled, 1), limit), size)
-        shrinking = task.meets_target(best.point)
+        filled, refused = task.sparsity.filled(used), ~outcome.accepted & (was != PROBE)
+        kind, growing = last.kind if plan.may_start_badly else PURSUE, filled < limit
+        halvings = last.halvings + (refused & ~growing)
+        stride = jnp.where(outcome.too_fast, jnp.maximum(last.stride // _CAUTION, 1), last.stride)
+        stuck = refused & ~outcome.too_fast & (growing | (halvings > MOST_HALVINGS))
+        step = state.direction / (1 << halvings).astype(x.dtype)
+        # From a saddle, the most concave unit alone is the best guide.
+        size = jnp.where((kind == NUDGE) & metric.concave, jnp.maximum(filled, 1), filled + stride)
         if task.target is not None:
             # Twice as many are dropped after each success. After a failure one is, and then no more.
-            stuck = jnp.where(shrinking, (filled == 0) | (~accepted & (pace.stride == 1)), stuck)
-            stride = jnp.where(shrinking, jnp.where(accepted & (pace.halvings > _MOST_HALVINGS), 2 * stride, 1), stride)
-            halvings = jnp.where(shrinking, _MOST_HALVINGS + 1, halvings)
-            step, size = jnp.where(shrinking, 0, step), jnp.where(shrinking, jnp.maximum(filled - stride, 0), size)
-            nudged &= ~shrinking
-        proposal = hard_threshold(plan.survey, task, metric, x, step=step, size=size, keeps_all=growing & ~shrinking)
-        same = (task.sparsity.fingerprint(proposal) == task.sparsity.fingerprint(used)) & ~nudged
-        if plan.refit.keeps_columns:
-            proposal = task.sparsity.keep_places(state.proposal, proposal)
+            met = task.meets_target(best.point)
+            stuck = jnp.where(met, (filled == 0) | ((was == SHRINK) & refused & (last.stride == 1)), stuck)
+            stride = jnp.where(met, jnp.where((was == SHRINK) & outcome.accepted, 2 * stride, 1), stride)
+            kind, step, size = pick(met, (SHRINK, 0 * step, filled - stride), (jnp.int32(kind), step, size))
+            growing &= ~met
+        size = jnp.minimum(size, limit)
+        units = hard_threshold(plan.survey, task, metric, x, step=step, size=size, keeps_all=growing)
 
-        gains = energy(plan.survey.tables, metric, task.problem.units, task.region.bounds, -step)
-        promise = jnp.where(growing & (size > filled + 1) & ~nudged & ~same, fold([take(gains, proposal)])[0] / 2, 0)
-        flat = view.flat & ~nudged & ~shrinking
-        out_of_steps = (best.tally.iterations >= task.controls.max_iter) | (state.steps >= plan.most_steps)
-        rests = flat | stuck | (same & (~is_rough | pace.repeats)) | out_of_steps
+        same = (task.sparsity.fingerprint(units) == task.sparsity.fingerprint(used)) & (kind == PURSUE)
+        gains = take(energy(plan.survey.tables, metric, task.problem.units, task.region.bounds, -step), units)
+        promise = jnp.where(growing & (size > filled + 1) & (kind == PURSUE) & ~same, fold([gains])[0] / 2, 0)
+        units = task.sparsity.keep_places(last.units, units) if plan.refit.keeps_columns else units
+        return Choice(units, jnp.where(same, REPEAT, kind), stride, halvings, promise), stuck | (same & ~outcome.rough)
 
-        broken = view.undefined & (pace.nudged if plan.may_start_badly else first)
-        broken |= first & ~(jnp.isfinite(best.point.value) & metric.data_is_finite)
-        from_saddle = state.from_saddle | (nudged & metric.concave)
-        unchanged = best.start_value - best.point.value <= task.epsilon**0.5 * jnp.abs(best.point.value)
-        nothing_to_search = (flat & best.point.feasible & (task.target is None)) | (limit == 0)
-        nothing_to_search |= shrinking & (filled <= 1)
-        ending = first_that(
-            [broken, ~rests, nothing_to_search, from_saddle, unchanged],
+    def _ending(self, state: Descent, view: Survey, choice: Choice, stuck: Array, *, was: Array) -> Array:
+        task, best, point = self.task, state.best, state.best.point
+        flat = view.flat & ((choice.kind == PURSUE) | (choice.kind == REPEAT))
+        out_of_steps = (best.tally.iterations >= task.controls.max_iter) | (state.steps >= self.plan.most_steps)
+        # A gradient that is still undefined beside the start is no mere kink.
+        broken = view.undefined & (was == (PROBE if self.plan.may_start_badly else START))
+        broken |= (was == START) & ~(jnp.isfinite(point.value) & task.metric(best.metric).data_is_finite)
+        settled = jnp.where(task.meets_target(point), task.filled(point) <= 1, flat & point.feasible)
+        unchanged = best.start_value - point.value <= task.epsilon**0.5 * jnp.abs(point.value)
+        return first_that(
+            [
+                broken,
+                ~(flat | stuck | out_of_steps),
+                settled | (task.controls.limit == 0),
+                state.from_saddle,
+                unchanged,
+            ],
             [NONFINITE, RUNNING, SETTLED, FROM_SADDLE, UNCHANGED],
             otherwise=IMPROVED,
         )
-        pace = Pace(stride, halvings, promise, same, nudged)
-        return state._replace(best=best._replace(ending=ending), proposal=proposal, pace=pace, from_saddle=from_saddle)

@@ -1,4 +1,4 @@
-"""NHTP's choice of a working set, and the nudge that stands in for a gradient where there is none."""
+"""NHTP's choice of a working set, and what stands in for a gradient where there is none."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,6 @@ from .._kernels import noise
 from .metric import Metric, energy
 from .survey import SurveyPlan
 from .task import Task
-
-_NUDGE = 1e-2  # at unit curvature, in units of the root of f
 
 
 @jax.named_scope("selection")
@@ -26,11 +24,14 @@ def hard_threshold(
     return task.sparsity.best(jnp.where(keeps_all & units.used(x), FIRST, ranks), size)
 
 
-def nudge(task: Task, metric: Metric, level: Array, seed: Array | int) -> Array:
-    """A small move off a saddle or a kink, longest where f is most concave. `level` is a size of f."""
+def way_out(task: Task, metric: Metric, level: Array, *, seed: Array | int) -> Array:
+    """What stands in for the gradient at unit curvature on a saddle or a kink. It is longest where f is most concave.
+
+    `level` is a size of f.
+    """
     size, bounds = task.problem.size, task.region.bounds
     signs = noise.signs(size, seed, metric.scale.dtype)
     if bounds is not None:
         signs = jnp.where(bounds[1] <= 0, -1, jnp.where(bounds[0] >= 0, 1, signs))
     weight = jnp.where(metric.concave, 0.01 + ranked(-metric.diagonal).astype(signs.dtype), 1)
-    return _NUDGE * signs * weight * jnp.sqrt(jnp.where(level != 0, jnp.abs(level), 1) / metric.scale)
+    return -signs * weight * jnp.sqrt(jnp.where(level != 0, jnp.abs(level), 1) / metric.scale)

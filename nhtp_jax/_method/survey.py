@@ -1,6 +1,6 @@
 """The view from a fitted point: the gradient over all coordinates, and the metric when it is due."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from .._objective.cost import Cost
 from .._objective.curvature import CurvaturePlan
 from .._objective.problem import Problem
 from .._objective.rows import outer_slope
-from .metric import Metric, assemble, collinear
+from .metric import Metric, assemble, collinear, displacement
 from .refit.newton import Fit, Newton
 from .refit.plan import RefitPlan
 
@@ -52,7 +52,8 @@ class SurveyPlan:
 
 
 class Survey(NamedTuple):
-    gradient: Array  # of the Lagrangian, and net of the free entries where the metric is
+    gradient: Any  # of the Lagrangian, and net of the free entries where the metric is
+    direction: Array  # the same, projected and at unit curvature
     metric: Metric | None
     undefined: Array  # the gradient is not finite
     flat: Array  # no unit off the support has a slope that rounding does not explain
@@ -82,7 +83,9 @@ def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, s
     noise = task.epsilon**2 * (size + 16 * jnp.abs(value))
     explained = (outside <= 4 * inside + noise) | (jnp.abs(value) <= 16**2 * noise)
     flat = (flaws == 0) & (jnp.maximum(inside, outside) <= 64**2 * noise) & explained
-    return Survey(jnp.where(jnp.isfinite(gradient), gradient, 0), carried, flaws > 0, flat)
+    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+    direction = displacement(plan.tables, metric, projected(gradient, x, bounds))
+    return Survey(gradient, direction, carried, flaws > 0, flat)
 
 
 def fits_exactly(newton: Newton, fit: Fit, *, tightly: bool = False) -> Array:

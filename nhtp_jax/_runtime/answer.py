@@ -65,7 +65,9 @@ def _with_derivatives(solver: Solver, compute: Callable[[Inputs, bool], Solution
         (inputs,), (moves,) = primals, given
         solution = solved(inputs)  # the call to itself gives higher derivatives
         moving = lambda parts: {
-            i: t for i, t in enumerate(parts) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+            i: t
+            for i, t in enumerate(parts)
+            if not isinstance(t, SymbolicZero) and jnp.result_type(t) != jax.dtypes.float0
         }
         changes = Changes(moving(moves.data), moving(moves.bounds or ()))
         zero = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), solution)

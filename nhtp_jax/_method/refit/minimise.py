@@ -25,9 +25,11 @@ class Refit(NamedTuple):
 
 
 @jax.named_scope("newton")
-def refit(newton: Newton, z: Array, *, rival: Array, record: Array, may_move: Any = np.True_) -> Refit:
-    """Starts from `z`. Below the value `record` it goes down to rounding. Otherwise it stops once it is clear how the
-    result compares with the value `rival`.
+def refit(
+    newton: Newton, z: Array, *, rival: Array, record: Array, slack: Any = 0.0, may_move: Any = np.True_
+) -> Refit:
+    """Starts from `z`. Below the value `record` it goes down to rounding, or to the share `slack` of f. Otherwise it
+    stops once it is clear how the result compares with the value `rival`.
     """
     start = first_fit(newton.local.structure, z, equalities=newton.region.rows)
     if newton.plan.is_plain:
@@ -37,7 +39,7 @@ def refit(newton: Newton, z: Array, *, rival: Array, record: Array, may_move: An
         fit, trial = newton.try_step(state.fit)
         value, tight = fit.sample.value, fit.sample.value < record
         undecided = jnp.maximum(_BELOW_RIVAL * (rival - value), _ABOVE_RIVAL * (value - rival))
-        enough = trial.left <= jnp.maximum(newton.rounding(fit), jnp.where(tight, 0, undecided))
+        enough = trial.left <= jnp.maximum(newton.rounding(fit), jnp.where(tight, slack * jnp.abs(value), undecided))
         # A step that only lands on a bound may gain nothing, and still open the way.
         in_vain = trial.moved & ~(value < state.fit.sample.value) & (fit.last_length >= 1)
         done = trial.stuck | (trial.moved & enough) | in_vain | (state.trips >= _MOST_TRIPS) | ~may_move

@@ -10,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._constraints.bounds import projected
 from ..._kernels import noise
 from ..._kernels.control import pick, when
 from ..._kernels.folds import fold
 from ..._kernels.indexing import take
-from ..metric import displacement
-from ..pursuit import hard_threshold, nudge
+from ..pursuit import hard_threshold, way_out
 from ..refit.minimise import refit
 from ..refit.newton import Fit, Newton
 from ..survey import fits_exactly, survey
@@ -113,7 +111,9 @@ class Search:
         z = take(task.expand(state.walk.point), newton.local.slots)
         if task.problem.structure.quadratic:
             return z
-        away = take(nudge(task, task.metric(best.metric), best.start_value, state.walk.moves), newton.local.slots)
+        away = -0.01 * take(
+            way_out(task, task.metric(best.metric), best.start_value, seed=state.walk.moves), newton.local.slots
+        )
         return jnp.where((best.ending == FROM_SADDLE) & (fold([z != 0])[0] == 0), away, z)
 
     def _swaps_at(self, moves: Array) -> Array:
@@ -137,8 +137,7 @@ class Search:
             rival = rival._replace(value=jnp.where(shrinks, jnp.inf, rival.value))
 
         swapping = self._swaps_at(walk.moves) & ~shrinks
-        step = displacement(plan.survey.tables, metric, projected(view.gradient, x, task.region.bounds))
-        momentum = jnp.where(swapping | shrinks, 0, MOMENTUM * walk.momentum + step)
+        momentum = jnp.where(swapping | shrinks, 0, MOMENTUM * walk.momentum + view.direction)
         walk = walk._replace(momentum=momentum)
 
         def pursue(agenda: Agenda) -> Agenda:
