@@ -70,7 +70,7 @@ def _spectral_root(matrix: Array, products: Callable[[Array], Array], scale: Arr
     second, noise = both[: len(basis)], both[: len(basis)] - both[len(basis) :] / 0.7
     shares, turn = eigh(jnp.where(jnp.isfinite(second), second, 0))
     directions = jnp.where(inactive[None, :], 0, turn.T @ basis)
-    flat = jnp.abs(shares) <= jnp.maximum(epsilon**0.8, 8 * jnp.abs(jnp.sum(turn * (noise @ turn), axis=0)))
+    flat = jnp.abs(shares) <= jnp.maximum(4 * epsilon, 8 * jnp.abs(jnp.sum(turn * (noise @ turn), axis=0)))
     # The least-norm solution has no part along a flat direction.
     order = jnp.argsort(~flat)
     orthonormal = (

@@ -16,4 +16,6 @@ def take(values: Array | np.ndarray, indices: Array | np.ndarray, fill: float = 
 
 def scatter(values: Array, indices: Array | np.ndarray, size: int) -> Array:
     """Zeros with `values` added at `indices`, and dropped past the end."""
+    if not size:  # JAX cannot differentiate a scatter into nothing
+        return jnp.zeros(0, values.dtype)
     return jnp.zeros(size, values.dtype).at[indices].add(values, mode="drop", wrap_negative_indices=False)

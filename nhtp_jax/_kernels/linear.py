@@ -55,9 +55,14 @@ def least_shift(size: int, dtype: Any) -> float:
     return 2 * size**0.5 * float(jnp.finfo(dtype).eps)
 
 
-def factor(matrix: Array, active: Array, shift: Array | float, fallback: Array | float = 1.0) -> Factor:
-    """Cholesky on the active rows, at a diagonal of `1 + shift`. `fallback` stands in for an entry of it that is zero."""
-    size = jnp.abs(diagonal_of(matrix))
+def factor(
+    matrix: Array, active: Array, shift: Array | float, fallback: Array | float = 1.0, *, floor: Array | float = 0.0
+) -> Factor:
+    """Cholesky on the active rows, at a diagonal of `1 + shift`.
+
+    The size of each diagonal entry is taken, raised to `floor`. `fallback` stands in for one that is zero.
+    """
+    size = jnp.maximum(jnp.abs(diagonal_of(matrix)), floor)
     scale = jnp.where(active, lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, fallback)), 0)
     scaled = scale[:, None] * matrix * scale[None, :]
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0)

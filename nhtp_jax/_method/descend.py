@@ -204,6 +204,7 @@ class Descend:
         step = state.direction / (1 << halvings).astype(x.dtype)
         # From a saddle, the most concave unit alone is the best guide.
         size = jnp.where((kind == NUDGE) & metric.concave, jnp.maximum(filled, 1), filled + stride)
+        size = jnp.where(was == PROBE, limit, size)
         if task.target is not None:
             # Twice as many are dropped after each success. After a failure one is, and then no more.
             met = task.meets_target(best.point)

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._api.result import Status
 from .._constraints.bounds import projected
-from .._kernels.control import first_that, when
+from .._kernels.control import first_that, pick, when
 from .._kernels.folds import fold
 from .._kernels.indexing import take
 from .._objective.structure import Structure
@@ -59,12 +59,9 @@ class Finish:
         task, best, epsilon, tol = self.task, state.best, self.task.epsilon, self.task.controls.tol
         newton = Newton(self.plan.refit, task, task.metric(best.metric), best.point.chosen, best.blocks)
         fit, trial = newton.try_step(state.fit)
-        exact, aim = (
-            fits_exactly(newton, fit, tightly=True),
-            lambda fit: newton.take_aim(fit, tight=True, careful=self.careful),
-        )
-        aimed = when(trial.arrived & ~exact, aim, fit) if self.plan.refit.is_costly else aim(fit)
-        fit = aimed._replace(length=jnp.where(trial.arrived, aimed.length, fit.length))
+        exact = fits_exactly(newton, fit, tightly=True)
+        aim, due = lambda fit: newton.take_aim(fit, tight=True, careful=self.careful), trial.arrived & ~exact
+        fit = when(due, aim, fit) if self.plan.refit.is_costly else pick(due, aim(fit), fit)
         point, value, gain = newton.point(fit), fit.sample.value, jnp.where(exact, 0, fit.aim.gain)
         residual = newton.residual(fit, gain)
         tally = best.tally.record(trial.moved, fun=value, residual=residual, step_size=fit.last_length)

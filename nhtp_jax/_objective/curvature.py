@@ -132,10 +132,10 @@ class CurvaturePlan:
     ) -> tuple[list[Array], Array | None]:
         if not self.brings_gradient:
             return [matrix.weighted_norms(own) for matrix, own in zip(problem.matrices, weights)], None
-        norms = []
+        norms, matrices = [], problem.matrices
 
         def through(index: int, cotangent: Array) -> Array:
-            pulled, found = problem.matrices[index].pull_and_norms(cotangent, weights[index])
+            pulled, found = matrices[index].pull_and_norms(cotangent, weights[index])
             norms.append(found)
             return pulled
 

@@ -53,7 +53,8 @@ class Problem:
         self, x: Array, ys: Sequence[Array], through: Callable[[int, Array], Array] | None = None
     ) -> Array:
         """The full gradient, which reads each matrix once: by `through(index, cotangent)`, if that is given."""
-        through = through or (lambda index, cotangent: self.matrices[index].pull(cotangent))
+        matrices = self.matrices
+        through = through or (lambda index, cotangent: matrices[index].pull(cotangent))
         (value, operands), pull = jax.vjp(self.outer, x, list(ys))
         one = jnp.ones_like(value)
         _, cotangents = pull((one, [jnp.zeros_like(u) for u in operands]))
@@ -81,12 +82,14 @@ class Problem:
     def hessian_rows(self, local: Restricted, z: Array, count: int, added: Sequence[Array] | None = None) -> Array:
         """The rows of the full Hessian for the first `count` slots, with curvature `added` to the products' results."""
 
+        matrices = self.matrices
+
         def gradient(z: Array) -> Array:
             ys = local.products(z)
 
             def through(i: int, cotangent: Array) -> Array:
                 extra = 0 if added is None else (added[i] * ys[i]).astype(cotangent.dtype)
-                return self.matrices[i].pull(cotangent + extra)
+                return matrices[i].pull(cotangent + extra)
 
             return self.gradient_given(self.expand(local.slots, z), ys, through)
 

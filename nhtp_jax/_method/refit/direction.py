@@ -13,8 +13,10 @@ from ..._kernels.folds import diagonal_of, fold
 from ..._kernels.linear import Factor, Iterate, conjugate_gradients, factor, least_shift
 from ..._kernels.triangular import cholesky
 
+INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 _WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
+_FLAT = 0.15  # epsilon over a direction's relative singular value, from which that is rounding
 _GRADIENT_NOISE = 2  # times epsilon, at unit curvature and in units of the root of f
 
 
@@ -75,14 +77,16 @@ class Whitening(NamedTuple):
         return scale * (self.tangent @ unscaled.solve(self.tangent @ (scale * rhs)))
 
     def is_weak(self, shift: Array | float) -> Array:
-        return fold([diagonal_of(self.factor.lower) ** 2 < _WEAK_PIVOT * shift])[0] > 0
+        return fold([diagonal_of(self.factor.lower) ** 2 < _WEAK_PIVOT * shift])[0] * (shift < INDEFINITE) > 0
 
 
 def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
     size = jnp.abs(diagonal_of(matrix))
     if system.jacobian is None:
         filler = (~system.active | (size == 0)).astype(matrix.dtype)
-        return Whitening(factor(matrix, system.active, shift, system.guess), None, filler)
+        # On an indefinite matrix an entry of the diagonal may be near zero by chance.
+        floor = jnp.where(shift < INDEFINITE, 0, system.guess)
+        return Whitening(factor(matrix, system.active, shift, system.guess, floor=floor), None, filler)
     # The Lagrangian's diagonal may cancel, as it does for an eigenvector.
     weight = jnp.where(system.active, lax.rsqrt(jnp.fmax(size, 1e-2 * system.guess)), 0)
     normal, identity = _normal_part(system, weight), jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -99,7 +103,7 @@ def sharper_root(system: System, first: Whitening) -> Array:
     """
     rows, filler = first.root()
     second = rows @ system.products(rows).T + filler
-    shift = 8 * least_shift(len(rows), rows.dtype) * jnp.eye(len(rows), dtype=rows.dtype)
+    shift = least_shift(len(rows), rows.dtype) / 8 * jnp.eye(len(rows), dtype=rows.dtype)
     return Factor(cholesky(second + shift), jnp.ones(len(rows), rows.dtype)).root() @ rows
 
 
@@ -116,7 +120,8 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
         rows = sharper_root(system, first)
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f is flat, a slope that is only noise would send the step far away.
-        step = -jnp.where(jnp.abs(slopes) > _GRADIENT_NOISE * noise * lengths, slopes, 0) @ rows
+        is_flat = lengths * jnp.finfo(rows.dtype).eps > _FLAT
+        step = -jnp.where(is_flat & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
         return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), plain)
 
     return when(plain.weak, sharpen, plain)

@@ -16,17 +16,11 @@ class Secant(NamedTuple):
     slope: Array
     end_slope: Array
 
-    def is_acceptable(self, *, value: Array, size: Array, epsilon: float) -> Array:
-        """`size` is the length of the start at unit curvature.
-
-        Near a minimum f is lost in rounding long before its slope is, so the slopes decide there. How coarse f is
-        depends on how it is written: the closer they fit a quadratic's, the more of a rise is put down to rounding.
-        """
+    def is_acceptable(self, *, noise: Array) -> Array:
+        """Near a minimum f is lost in rounding long before its slope is. Within its `noise`, the slopes decide."""
         sufficient = self.change <= _ARMIJO * self.slope
-        fine = jnp.abs(value) + size * jnp.sqrt(jnp.abs(value))
-        descending = (self.end_slope <= -0.9 * self.slope) & (self.change <= 8 * epsilon * fine)
-        at_bottom = (jnp.abs(self.end_slope) <= -0.1 * self.slope) & (self.change <= 8 * epsilon * size**2)
-        return jnp.isfinite(self.change) & (self.slope < 0) & (sufficient | descending | at_bottom)
+        unresolved = (self.change <= noise) & (self.end_slope <= -0.9 * self.slope)
+        return jnp.isfinite(self.change) & (self.slope < 0) & (sufficient | unresolved)
 
     def is_still_steep(self) -> Array:
         """As on an exponential tail, or where f is concave: the next step may be longer."""
@@ -37,4 +31,6 @@ class Secant(NamedTuple):
         parabola = self.slope / (2 * (self.slope - self.change))
         corner = (self.change - self.end_slope) / (self.slope - self.end_slope)
         share = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
-        return jnp.where(again & (self.end_slope > 0), jnp.fmin(share, jnp.maximum(corner, 1e-4)), share)
+        return jnp.where(
+            again & (self.end_slope > 0) & (corner > -1e-4), jnp.fmin(share, jnp.maximum(corner, 1e-4)), share
+        )

@@ -19,12 +19,13 @@ from ..._objective.rows import outer_slope
 from ..._objective.structure import Structure
 from ..metric import Metric
 from ..task import Point, Task
-from .direction import Direction, System, by_cholesky, by_conjugate_gradients
+from .direction import INDEFINITE, Direction, System, by_cholesky, by_conjugate_gradients
 from .line_search import Secant
 from .plan import RefitPlan
 
 _ROUGH, _TIGHT = 0.1, 1e-4  # by how much CG shortens the gradient
 _EXPLAINED = 0.2
+_UNSEEN_RISE = 1e-4  # of f: the most that is ever put down to rounding
 
 
 class Sample(NamedTuple):
@@ -119,7 +120,10 @@ class Newton:
             ]
         )
         secant, stays = Secant(sample.value - start.value, *slopes), length == 0
-        moved = secant.is_acceptable(value=start.value, size=jnp.sqrt(size), epsilon=epsilon) & ~stays
+        noise = 8 * epsilon * (jnp.abs(start.value) + size)
+        if not self.local.structure.quadratic:  # the slopes at the ends of a step do not show a hill between them
+            noise = jnp.minimum(noise, max(_UNSEEN_RISE, 8 * epsilon) * jnp.abs(start.value))
+        moved = secant.is_acceptable(noise=noise) & ~stays
         if sample.contact is not None:
             moved &= sample.contact.violation == 0
 
@@ -197,7 +201,7 @@ class Newton:
         gain, usable = jnp.where(flaws == 0, doubt * jnp.abs(promise) / 2, jnp.inf), flaws == 0
         # An indefinite Hessian needs a larger shift, which later steps take back.
         larger = jnp.where(shift < 0.1, jnp.sqrt(shift), 4 * shift)
-        smaller = jnp.maximum(jnp.minimum(shift / 4, shift * shift), least_shift(len(z), z.dtype))
+        smaller = jnp.maximum(jnp.where(shift > INDEFINITE, shift / 4, shift * shift), least_shift(len(z), z.dtype))
         shift = jnp.where(usable, smaller, larger)
         if pinned is not None:
             crossing = blocked(step, z, self.region.bounds) & usable
