@@ -51,3 +51,13 @@ def test_a_newer_format_is_refused(monkeypatch):
         saved = pickle.dumps(SparseRegressor())
     with pytest.raises(ValueError, match="Upgrade nhtp-jax"):
         pickle.loads(saved)
+
+
+@pytest.mark.parametrize("name", SAVED["cases"])
+def test_an_old_model_gains_the_new_attributes(name):
+    model, X, _ = load(name)
+    path, known = model.path_, model.path_.sizes == model.sparsity_
+    assert model.scoring is None and model.selection_frequency_ is None and path.fold_scores is None
+    assert np.array_equal(path.intercepts[known][0], model.intercept_) and np.isnan(path.intercepts[~known]).all()
+    if name == "poisson":
+        close(model.predict(X, offset=np.ones(len(X))), np.e * model.predict(X))

@@ -6,6 +6,8 @@ except ImportError as error:
     raise ImportError("nhtp_jax.estimators needs scikit-learn. Install nhtp-jax[sklearn].") from error
 
 from ._classifier import SparseClassifier
+from ._cox import SparseCox
+from ._pca import SparsePCA
 from ._regressor import SparseRegressor
 
-__all__ = ["SparseClassifier", "SparseRegressor"]
+__all__ = ["SparseClassifier", "SparseCox", "SparsePCA", "SparseRegressor"]

@@ -3,49 +3,80 @@
 from typing import Any, Self
 
 import numpy as np
-import optax
 from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from ._base import ARRAYS, SparseModel, Target, read_weights
-from ._design import Loss
+from ._base import Given, SparseModel
+from ._families.custom import CustomBinary, Loss
+from ._families.family import Family
+from ._families.logistic import Binary, Multinomial
+from ._families.ordinal import Ordinal, log_probabilities
+from ._inputs import check_shared_parameters, is_among, is_flag, read_data, read_offset, read_weights, require
 
-_RIDGES = (0.1, 1.5, 6.0)
-_DEFAULT_RIDGE = 1.0
+_LOSSES = ("log_loss", "ordinal")
 
 
 class SparseClassifier(ClassifierMixin, SparseModel):
-    """Logistic regression, binary or multinomial, on the best few features. All classes share one support.
+    """Logistic regression, binary, multinomial or ordinal, on the best few features.
 
-    The parameters and attributes are those of `SparseRegressor`, with these differences.
+    It minimises the weighted mean loss plus `alpha / 2 * |w|^2` on standardised columns. All classes share one
+    support. It is also a feature selector, with `get_support`, `transform` and `get_feature_names_out`.
 
-    Parameters
-    ----------
-    loss : "log_loss", or an elementwise JAX function `loss(prediction, y)`
-        With a function the model is binary, `y` is 0 or 1, and there is no `predict_proba`.
-    alpha : float or "auto"
-        "auto" cross-validates it along with the size, and is otherwise 1 over the number of rows.
-    class_weight : dict, "balanced" or None
+    Args:
+        sparsity: The number of features or groups, not counting `always_select`; a sequence of such numbers to
+            cross-validate; or a rule: `"auto"`, `"cv"`, `"aic"`, `"bic"` or `"ebic"`.
+        loss: `"log_loss"`; `"ordinal"`, the cumulative logit model in the order of `classes_`; or an elementwise
+            JAX function `loss(prediction, y)`. With a function the model is binary, `y` is 0 or 1, and there is no
+            `predict_proba`.
+        max_sparsity: If given, a rule tries every size up to it.
+        cv: A number of stratified folds, shuffled the same way on every run; a scikit-learn splitter; or a list
+            of splits.
+        scoring: A scikit-learn scorer, or its name, to cross-validate by. None takes the loss.
+        alpha: The ridge weight, or a sequence of them to cross-validate. `"auto"` is cross-validated whenever the
+            size is, and is otherwise 1 over the number of rows.
+        fit_intercept: Whether to fit an intercept. With one, a constant column is never chosen.
+        positive: Whether the coefficients must not be negative.
+        groups: An integer or a string for each feature, or a function of a column's name that returns one.
+            Features with one label enter and leave together.
+        always_select: Indices or names of columns that are always in the model.
+        effort: Scales the search, as in `Options`, and the steps for each size in cross-validation.
+        class_weight: A dict from class to weight, `"balanced"` or None.
+        verbose: Whether to show progress.
 
-    Examples
-    --------
-    >>> X = np.random.default_rng(0).standard_normal((40, 8))
-    >>> SparseClassifier(1).fit(X, np.where(X[:, 3] > 0, "yes", "no")).get_support(indices=True).tolist()
-    [3]
+    Attributes:
+        classes_: The labels, sorted.
+        coef_: The coefficients in the units of `X`: (classes, features) if multinomial, otherwise (1, features).
+        intercept_: One for each row of `coef_`. If ordinal, one for each class but the last: the log odds of
+            a class above `classes_[k]` are `X @ coef_[0] + intercept_[k]`.
+        sparsity_: The size chosen.
+        alpha_: The ridge weight chosen.
+        support_: The mask of the features chosen.
+        selection_frequency_: The share of folds that chose each feature, at that size and ridge weight. None
+            without cross-validation.
+        path_: `sizes`, and for each its `coefficients`, `intercepts` and `scores` (lower is better) at `alpha_`.
+            `fold_scores` is (folds, sizes), or None without cross-validation.
+        n_iter_: The iterations of the last solve.
+
+    Examples:
+        >>> X = np.random.default_rng(0).standard_normal((40, 8))
+        >>> SparseClassifier(1).fit(X, np.where(X[:, 3] > 0, "yes", "no")).get_support(indices=True).tolist()
+        [3]
     """
 
     def __init__(
         self,
-        sparsity: int | str = "auto",
+        sparsity: Any = "auto",
         *,
         loss: str | Loss = "log_loss",
         max_sparsity: int | None = None,
         cv: Any = 5,
-        alpha: float | str = "auto",
+        scoring: Any = None,
+        alpha: Any = "auto",
         fit_intercept: bool = True,
         positive: bool = False,
         groups: Any = None,
@@ -58,6 +89,7 @@ class SparseClassifier(ClassifierMixin, SparseModel):
         self.loss = loss
         self.max_sparsity = max_sparsity
         self.cv = cv
+        self.scoring = scoring
         self.alpha = alpha
         self.fit_intercept = fit_intercept
         self.positive = positive
@@ -67,58 +99,99 @@ class SparseClassifier(ClassifierMixin, SparseModel):
         self.class_weight = class_weight
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        self._check_parameters(("log_loss",))
-        X, y = validate_data(self, X, y, **ARRAYS)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None) -> Self:
+        """Chooses the features and fits them.
+
+        Args:
+            X: An array, a DataFrame of numbers or a SciPy sparse matrix.
+            y: The class of each row.
+            sample_weight: How often each row counts.
+            groups: A label for each row. Cross-validation keeps the rows of one label together.
+            offset: Added to the linear predictor: one value for each row, or if multinomial for each row and class.
+        """
+        self._check_parameters()
+        ordered = getattr(getattr(y, "dtype", None), "ordered", False) and list(y.dtype.categories)
+        matrix, y = read_data(self, X, y)
         check_classification_targets(y)
-        given = read_weights(sample_weight, len(y))
+        counts = read_weights(sample_weight, len(y))
         self.classes_, labels = np.unique(y, return_inverse=True)
-        totals = np.bincount(labels, given)
+        self._check_classes(np.bincount(labels, counts), ordered)
+        weights = read_weights(counts * self._class_weights(y, np.bincount(labels, counts))[labels], len(y))
+        shape = (len(y), len(self.classes_)) if self._is_multinomial else (len(y),)
+        shift = read_offset(offset, shape, by_class=self._is_multinomial)
+        given = Given(X, y, None if sample_weight is None else counts, groups, None if offset is None else shift)
+        self._fit(matrix, self._family(labels.astype(np.int32), shift.astype(matrix.dtype)), weights, given)
+        return self
+
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The log odds for two classes. For more, the log probability of each, up to a constant for each row."""
+        check_is_fitted(self, "coef_")
+        scores = self._linear_predictor(X, offset, by_class=len(self.coef_) > 1)
+        if len(self.classes_) == 2:
+            return scores[:, 0]
+        return scores if len(self.coef_) > 1 else log_probabilities(scores)
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The likeliest class."""
+        scores = self.decision_function(X, offset=offset)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+
+    @available_if(lambda self: not callable(self.loss))
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The probability of each class, in the order of `classes_`."""
+        scores = self.decision_function(X, offset=offset)
+        return expit(np.c_[-scores, scores]) if scores.ndim == 1 else softmax(scores, axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The accuracy of `predict`."""
+        return float(accuracy_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
+
+    def _check_parameters(self) -> None:
+        check_shared_parameters(self)
+        require(self, "loss", callable(self.loss) or is_among(self.loss, _LOSSES), f"a function or one of {_LOSSES}")
+        require(self, "fit_intercept", is_flag(self.fit_intercept), "True or False")
+        if self.loss == "ordinal":
+            require(self, "fit_intercept", self.fit_intercept, "True for loss='ordinal', whose thresholds they are")
+
+    def _check_classes(self, totals: np.ndarray, ordered: Any) -> None:
         if np.count_nonzero(totals) < 2:
             raise ValueError(
                 "This solver needs samples of at least 2 classes in the data, but the data contains only one class."
             )
-        binary = len(self.classes_) == 2
-        if callable(self.loss) and not binary:
+        if callable(self.loss) and len(totals) > 2:
             raise ValueError(
                 f"Only binary classification is supported with a loss function, but y has {len(totals)} classes."
             )
+        if self.loss == "ordinal" and ordered and [c for c in ordered if c in self.classes_] != list(self.classes_):
+            raise ValueError(
+                f"y has the order {ordered}, but loss='ordinal' takes the classes sorted: {self.classes_.tolist()}. "
+                "Pass y.cat.codes."
+            )
+
+    def _class_weights(self, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
         if self.class_weight == "balanced":
-            by_class = given.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)
-        else:
-            by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
-        weights = read_weights(given * by_class[labels], len(y))
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)
+        return compute_class_weight(self.class_weight, classes=self.classes_, y=y)
 
-        log_loss = optax.sigmoid_binary_cross_entropy if binary else optax.softmax_cross_entropy_with_integer_labels
-        target = Target(
-            values=labels.astype(X.dtype if binary else np.int32),
-            outputs=1 if binary else len(totals),
-            loss=self.loss if callable(self.loss) else log_loss,
-            start=0.0,
-            ridges=_RIDGES,
-            default_ridge=_DEFAULT_RIDGE,
-            free_scale=False,
-        )
-        self.coef_, self.intercept_ = self._fit(X, target, weights, given)
-        if not binary:  # softmax does not see a shift
-            self.intercept_ -= self.intercept_.mean()
-        return self
+    @property
+    def _is_multinomial(self) -> bool:
+        return len(self.classes_) > 2 and self.loss == "log_loss"
 
-    def decision_function(self, X: Any) -> np.ndarray:
-        """The linear predictor: one value for two classes, otherwise one for each class."""
-        scores = self._linear_predictor(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+    def _family(self, labels: np.ndarray, offset: np.ndarray) -> Family:
+        classes = len(self.classes_)
+        if callable(self.loss):
+            return CustomBinary(labels, offset, classes, self.loss)
+        kind = Binary if classes == 2 else Multinomial if self._is_multinomial else Ordinal
+        return kind(labels, offset, classes)
 
-    def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
-
-    @available_if(lambda self: not callable(self.loss))
-    def predict_proba(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return expit(np.c_[-scores, scores]) if scores.ndim == 1 else softmax(scores, axis=1)
+    def _shaped(self, coefficients: np.ndarray, intercepts: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._is_multinomial:  # softmax does not see a shift
+            intercepts = intercepts - intercepts.mean(axis=1, keepdims=True)
+        return coefficients, intercepts
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = not callable(self.loss)
+        # Classes without an order, such as those of scikit-learn's checks, do not suit the ordinal model.
+        tags.classifier_tags.poor_score = is_among(self.loss, ("ordinal",))
         return tags

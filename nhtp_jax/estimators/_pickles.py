@@ -21,3 +21,8 @@ class VersionedEstimator(BaseEstimator):
                 f"formats up to {FORMAT}. Upgrade nhtp-jax, or fit the model again."
             )
         super().__setstate__(state)
+        if found == 0:
+            self._upgrade_from_format_0()
+
+    def _upgrade_from_format_0(self) -> None:
+        """Adds the parameters and attributes that format 0 lacked."""

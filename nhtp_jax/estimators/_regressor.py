@@ -1,108 +1,100 @@
-"""The sparse regressor and its losses."""
+"""The sparse regressor."""
 
-from functools import partial
-from numbers import Real
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import validate_data
+from sklearn.metrics import r2_score
 
-from ._base import ARRAYS, SparseModel, Target, read_weights
-from ._design import Design, Loss
+from ._base import Given, SparseModel
+from ._families.custom import CustomRegression, Loss
+from ._families.family import Family
+from ._families.gamma import Gamma
+from ._families.huber import Huber
+from ._families.poisson import Poisson
+from ._families.quantile import Quantile
+from ._families.squares import Squares
+from ._inputs import (
+    check_shared_parameters,
+    is_among,
+    is_amount,
+    is_flag,
+    read_data,
+    read_offset,
+    read_weights,
+    require,
+)
 
-_RIDGES = (0.0, 8.0, 30.0)
-_HUBER_WIDTH = 1.345 * 1.4826  # median absolute residuals, for 95% efficiency under normal noise
-
-
-def _poisson(prediction: Array, y: Array) -> Array:
-    return jnp.exp(prediction) - y * prediction
-
-
-def _gamma(prediction: Array, y: Array) -> Array:
-    excess = jnp.log(y) - prediction
-    return jnp.expm1(excess) - excess
-
-
-_LOSSES: dict[str, Loss] = {
-    "squared_error": optax.l2_loss,
-    "huber": optax.huber_loss,
-    "poisson": _poisson,
-    "gamma": _gamma,
-}
-
-
-def _median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.quantile(values, 0.5, axis=0, weights=weights, method="inverted_cdf")
+_LOSSES = ("squared_error", "huber", "quantile", "poisson", "gamma")
 
 
 class SparseRegressor(RegressorMixin, SparseModel):
     """A linear model on the best few features.
 
-    It minimises the weighted mean loss plus `alpha / 2 * |w|^2` on standardised columns. Several
-    outputs share one support.
+    It minimises the weighted mean loss plus `alpha / 2 * |w|^2` on standardised columns. Several outputs share
+    one support. It is also a feature selector, with `get_support`, `transform` and `get_feature_names_out`.
 
-    Parameters
-    ----------
-    sparsity : int, or "auto", "cv", "aic", "bic" or "ebic"
-        The number of features or groups, not counting `always_select`; or how to choose it.
-    loss : "squared_error", "huber", "poisson", "gamma", or an elementwise JAX function `loss(prediction, y)`
-        The squared error is halved. Poisson and gamma use the log link.
-    max_sparsity : int or None
-        The largest size to try.
-    cv : int, splitter or list of splits
-        An integer means so many folds, shuffled the same way on every run.
-    alpha : float or "auto"
-        The ridge weight. "auto" cross-validates it along with the size, and is otherwise 0.
-    fit_intercept, positive : bool
-    groups : array of int or None
-        Features with one label enter and leave together.
-    always_select : indices or column names, or None
-    effort : float
-        As in `Options`.
-    huber_delta : float or "auto"
-        Where the Huber loss turns linear. "auto" takes it from the residuals of pilot fits.
-    verbose : bool
-        Whether to show progress.
+    Args:
+        sparsity: The number of features or groups, not counting `always_select`; a sequence of such numbers to
+            cross-validate; or a rule: `"auto"`, `"cv"`, `"aic"`, `"bic"` or `"ebic"`.
+        loss: `"squared_error"` (halved), `"huber"`, `"quantile"`, `"poisson"`, `"gamma"`, or an elementwise JAX
+            function `loss(prediction, y)`. Poisson and gamma use the log link.
+        max_sparsity: If given, a rule tries every size up to it.
+        cv: A number of folds, shuffled the same way on every run; a scikit-learn splitter; or a list of splits.
+        scoring: A scikit-learn scorer, or its name, to cross-validate by. None takes the loss.
+        alpha: The ridge weight, or a sequence of them to cross-validate. `"auto"` is cross-validated whenever the
+            size is, and is otherwise 0.
+        fit_intercept: Whether to fit an intercept. With one, a constant column is never chosen.
+        positive: Whether the coefficients must not be negative.
+        groups: An integer or a string for each feature, or a function of a column's name that returns one.
+            Features with one label enter and leave together.
+        always_select: Indices or names of columns that are always in the model.
+        effort: Scales the search, as in `Options`, and the steps for each size in cross-validation.
+        huber_delta: Where the Huber loss turns linear. `"auto"` takes it from the residuals of pilot fits.
+        quantile: The level of the quantile loss, between 0 and 1.
+        verbose: Whether to show progress.
 
-    Attributes
-    ----------
-    coef_, intercept_ : in the units of `X` and `y`
-    sparsity_, alpha_ : the size and the ridge weight chosen
-    support_ : the mask that `get_support` returns
-    n_iter_ : the iterations of the chosen fit
-    path_ : `sizes`, `coefficients` and `scores` (lower is better) of every size tried
+    Attributes:
+        coef_: The coefficients in the units of `X` and `y`: (features,), or (outputs, features).
+        intercept_: A number, or one for each output.
+        sparsity_: The size chosen.
+        alpha_: The ridge weight chosen.
+        support_: The mask of the features chosen.
+        selection_frequency_: The share of folds that chose each feature, at that size and ridge weight. None
+            without cross-validation.
+        path_: `sizes`, and for each its `coefficients`, `intercepts` and `scores` (lower is better) at `alpha_`.
+            `fold_scores` is (folds, sizes), or None without cross-validation.
+        n_iter_: The iterations of the last solve.
 
-    Examples
-    --------
-    >>> X = np.random.default_rng(0).standard_normal((40, 8))
-    >>> SparseRegressor(2).fit(X, 3 * X[:, 1] - X[:, 5] + 7).get_support(indices=True).tolist()
-    [1, 5]
+    Examples:
+        >>> X = np.random.default_rng(0).standard_normal((40, 8))
+        >>> SparseRegressor(2).fit(X, 3 * X[:, 1] - X[:, 5] + 7).get_support(indices=True).tolist()
+        [1, 5]
     """
 
     def __init__(
         self,
-        sparsity: int | str = "auto",
+        sparsity: Any = "auto",
         *,
         loss: str | Loss = "squared_error",
         max_sparsity: int | None = None,
         cv: Any = 5,
-        alpha: float | str = "auto",
+        scoring: Any = None,
+        alpha: Any = "auto",
         fit_intercept: bool = True,
         positive: bool = False,
         groups: Any = None,
         always_select: Any = None,
         effort: float = 1.0,
         huber_delta: float | str = "auto",
+        quantile: float = 0.5,
         verbose: bool = False,
     ) -> None:
         self.sparsity = sparsity
         self.loss = loss
         self.max_sparsity = max_sparsity
         self.cv = cv
+        self.scoring = scoring
         self.alpha = alpha
         self.fit_intercept = fit_intercept
         self.positive = positive
@@ -110,74 +102,77 @@ class SparseRegressor(RegressorMixin, SparseModel):
         self.always_select = always_select
         self.effort = effort
         self.huber_delta = huber_delta
+        self.quantile = quantile
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        self._check_parameters(tuple(_LOSSES))
-        if not (
-            self.huber_delta == "auto" or (isinstance(self.huber_delta, Real) and 0 < float(self.huber_delta) < np.inf)
-        ):
-            raise ValueError(
-                f"The 'huber_delta' parameter must be 'auto' or a positive number. Got {self.huber_delta!r} instead."
-            )
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **ARRAYS)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None) -> Self:
+        """Chooses the features and fits them.
+
+        Args:
+            X: An array, a DataFrame of numbers or a SciPy sparse matrix.
+            y: One target for each row, or several.
+            sample_weight: How often each row counts.
+            groups: A label for each row. Cross-validation keeps the rows of one label together.
+            offset: Added to the linear predictor, such as the logarithm of an exposure.
+        """
+        self._check_parameters()
+        matrix, y = read_data(self, X, y, multi_output=True, y_numeric=True)
         weights = read_weights(sample_weight, len(y))
-        values = np.asarray(y, float).reshape(len(y), -1)
-        mean = np.average(values, axis=0, weights=weights)
-        if (self.loss == "poisson" and ((values < 0).any() or not mean.all())) or (
-            self.loss == "gamma" and (values <= 0).any()
-        ):
-            raise ValueError(
-                f"Some values of y are out of range for loss={self.loss!r}: "
-                "poisson needs y >= 0 and not all 0, gamma y > 0."
-            )
-        # These losses depend on y only through the residual, and a large offset would cost digits.
-        offset = _median(values, weights) * (self.fit_intercept and self.loss in ("squared_error", "huber"))
-        outputs, curvature = values.shape[1], mean.mean() if self.loss == "poisson" else 1.0
-        target = Target(
-            values=(values - offset).astype(X.dtype).reshape(values.shape if outputs > 1 else -1),
-            outputs=outputs,
-            loss=_LOSSES[self.loss] if isinstance(self.loss, str) else self.loss,
-            start=np.log(mean) if self._has_log_link else 0.0,
-            ridges=tuple(curvature * ridge for ridge in _RIDGES),
-            default_ridge=0.0,
-            free_scale=self.loss != "poisson",
-        )
-        coefficients, intercepts = self._fit(X, target, weights, weights)
-        self.coef_, self.intercept_ = coefficients, (intercepts + offset).astype(X.dtype)
-        if y.ndim == 1:
-            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
-            self.path_.coefficients = self.path_.coefficients[:, 0]
+        values = np.asarray(y, float).reshape(-1 if y.size == len(y) else y.shape)
+        shift = read_offset(offset, values.shape)
+        given = Given(X, y, None if sample_weight is None else weights, groups, None if offset is None else shift)
+        self._fit(matrix, self._family(values, shift, weights, matrix.dtype), weights, given)
         return self
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The mean for Poisson and gamma, and otherwise the linear predictor."""
+        predictor = self._linear_predictor(X, offset)
+        return np.exp(predictor) if self._has_log_link else predictor
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The coefficient of determination of `predict`."""
+        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
+
+    def _check_parameters(self) -> None:
+        check_shared_parameters(self)
+        delta = self.huber_delta
+        require(self, "loss", callable(self.loss) or is_among(self.loss, _LOSSES), f"a function or one of {_LOSSES}")
+        require(self, "fit_intercept", is_flag(self.fit_intercept), "True or False")
+        require(
+            self, "huber_delta", delta != 0 if is_amount(delta) else is_among(delta, ("auto",)), "'auto' or above 0"
+        )
+        require(self, "quantile", is_amount(self.quantile) and 0 < self.quantile < 1, "above 0 and below 1")
+
+    def _family(self, y: np.ndarray, offset: np.ndarray, weights: np.ndarray, dtype: Any) -> Family:
+        if callable(self.loss):
+            return CustomRegression(y.astype(dtype), offset.astype(dtype), self.loss)
+        if self.loss == "poisson":
+            self._require_range((y >= 0).all() and (weights @ y).all(), "y >= 0, and not all 0")
+            return Poisson(y.astype(dtype), offset.astype(dtype))
+        if self.loss == "gamma":
+            self._require_range((y > 0).all(), "y > 0")
+            return Gamma(y.astype(dtype), offset.astype(dtype))
+        shared: dict[str, Any] = {"y": y - offset, "weights": weights, "intercept": self.fit_intercept, "dtype": dtype}
+        if self.loss == "huber":
+            return Huber.of(**shared, delta=0.0 if self.huber_delta == "auto" else float(self.huber_delta))
+        if self.loss == "quantile":
+            return Quantile.of(**shared, level=float(self.quantile))
+        return Squares.of(**shared)
+
+    def _require_range(self, valid: Any, wanted: str) -> None:
+        if not valid:
+            raise ValueError(f"Some values of y are out of range for loss={self.loss!r}, which needs {wanted}.")
 
     @property
     def _has_log_link(self) -> bool:
-        return self.loss in ("poisson", "gamma")
+        return is_among(self.loss, ("poisson", "gamma"))
 
-    def _calibrated_loss(
-        self, design: Design, target: Target, weights: np.ndarray, alpha: float, sizes: list[int]
-    ) -> Loss:
-        if self.loss != "huber":
-            return target.loss
-        if self.huber_delta != "auto":
-            return partial(optax.huber_loss, delta=float(self.huber_delta))
-        y = target.values.reshape(len(weights), -1)
-        width = lambda residuals: _HUBER_WIDTH * float(_median(np.abs(residuals), weights).mean())
-        delta = width(y) or float(np.abs(y).mean()) or 1.0
-        floor = 1e-4 * delta
-        # A pilot that overfits would make the residuals look small.
-        pilot = sizes if len(sizes) == 1 else [0, min(sizes[-1], max(1, int(weights.sum()) // 10))]
-        for _ in range(3):
-            fits = design.fit(
-                partial(optax.huber_loss, delta=delta), weights, alpha, pilot, 0.0, self.effort, rough=True
-            )
-            delta = max(floor, width(y - design.predictions(fits)[-1]))
-        return partial(optax.huber_loss, delta=delta)
+    def _shaped(self, coefficients: np.ndarray, intercepts: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (coefficients[:, 0], intercepts[:, 0]) if y.ndim == 1 else (coefficients, intercepts)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The mean for Poisson and gamma, and otherwise the linear predictor."""
-        predictor = self._linear_predictor(X)
-        return np.exp(predictor) if self._has_log_link else predictor
+    def _upgrade_from_format_0(self) -> None:
+        super()._upgrade_from_format_0()
+        self.quantile = 0.5
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,0 +1,124 @@
+"""What every family of model provides, and the defaults that suit most."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass whose fields are traced, so that other values of them compile nothing."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+@pytree
+class Family:
+    """A loss of the linear predictor, with the targets that it needs.
+
+    Only `loss` and `row_losses` run in JAX. The rest is NumPy.
+
+    Attributes:
+        y: One entry for each row.
+        offset: Added to the linear predictor. None where it has been taken from `y` instead.
+    """
+
+    y: Any
+    offset: Any
+
+    # Both are divided by the number of rows.
+    default_ridge: ClassVar[float] = 0.0
+    weakest_ridge: ClassVar[float] = 0.0
+
+    @property
+    def outputs(self) -> int:
+        """The columns of the linear predictor."""
+        return 1 if self.y.ndim == 1 else self.y.shape[1]
+
+    @property
+    def strata(self) -> np.ndarray | None:
+        """Labels that each fold should hold in the same shares."""
+        return None
+
+    def row_losses(self, prediction: Array) -> Array:
+        raise NotImplementedError
+
+    def loss(self, prediction: Array, intercept: Array | float, weights: Array) -> Array:
+        """The weighted mean loss. `weights` come from `weigh`."""
+        losses = self.row_losses(self.predictor(prediction + intercept, weights))
+        return jnp.sum(_by_row(weights, losses) * losses)
+
+    def predictor(self, prediction: Array, weights: Array) -> Array:
+        """Adds the offset, and blanks the rows without weight, which could overflow."""
+        shifted = prediction if self.offset is None else prediction + self.offset
+        return jnp.where(_by_row(weights, shifted) > 0, shifted, 0)
+
+    def weigh(self, weights: np.ndarray) -> np.ndarray:
+        return weights / weights.sum()
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        """A guess of the parameters that are always fitted."""
+        return np.zeros(self.outputs)
+
+    def intercepts(self, fitted: np.ndarray) -> np.ndarray:
+        """What users see of those parameters, which lie along the last axis."""
+        return fitted
+
+    def curvature(self, weights: np.ndarray) -> float:
+        """A typical second derivative of the loss: the unit of the ridge weights to try."""
+        return 1.0
+
+    def calibrated(self, pilot: Callable[["Family"], np.ndarray], weights: np.ndarray) -> "Family":
+        """Sets any constants from the data. `pilot` returns the predictions of a quick fit."""
+        return self
+
+    def surrogate(self) -> "Family | None":
+        """An easier loss whose fit is a second start."""
+        return None
+
+    def continuation(self) -> Iterator["Family"]:
+        """Losses to refit the chosen support with, in turn."""
+        return iter(())
+
+    def losses(self, predictions: np.ndarray, intercepts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The score of each of several fits."""
+        return np.asarray(_compiled_losses(self, predictions, intercepts, weights))
+
+    def held_out(self, losses: Callable[[np.ndarray], np.ndarray], train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """The score on one fold, given the scores under any row weights."""
+        return losses(test)
+
+    def deviance(self, losses: np.ndarray, rows: float) -> np.ndarray:
+        """Minus twice the log likelihood, up to a constant."""
+        return 2 * rows * losses.astype(float)
+
+    def informative_share(self, weights: np.ndarray) -> float:
+        """The share of the rows that an information criterion counts."""
+        return 1.0
+
+    def padded(self, rows: int) -> Self:
+        index = np.arange(rows).clip(max=len(self.y) - 1)
+        return replace(self, y=self.y[index], offset=None if self.offset is None else self.offset[index])
+
+
+def _by_row(weights: Array, like: Array) -> Array:
+    return weights.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def each_loss(family: Family, predictions: Any, intercepts: Any, weights: Any) -> Array:
+    return jax.vmap(family.loss, (0, 0, None))(predictions, intercepts, weights)
+
+
+_compiled_losses = jax.jit(each_loss)
+
+
+def profiled_deviance(losses: np.ndarray, observations: float) -> np.ndarray:
+    """The deviance where the loss is a likelihood only up to an unknown scale."""
+    floor = float(losses[0]) * float(np.finfo(losses.dtype).eps) ** 1.5 + np.finfo(float).tiny  # an exact fit
+    return observations * np.log(np.maximum(losses.astype(float), floor))

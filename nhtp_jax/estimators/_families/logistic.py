@@ -1,0 +1,66 @@
+"""Logistic regression, binary and multinomial."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from .family import Family, pytree
+
+
+@pytree
+class Categorical(Family):
+    """`y` numbers the classes from 0."""
+
+    classes: int = field(metadata={"static": True})
+
+    # Separable classes have no minimum without a ridge.
+    default_ridge: ClassVar[float] = 1.0
+    weakest_ridge: ClassVar[float] = 0.05
+
+    @property
+    def strata(self) -> np.ndarray:
+        return self.y
+
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(self.y, weights, self.classes)
+
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        return np.maximum(self.totals(weights) / weights.sum(), 1e-6)
+
+    def curvature(self, weights: np.ndarray) -> float:
+        shares = self.shares(weights)
+        return float(np.mean(shares * (1 - shares)))
+
+    def held_out(self, losses: Callable[[np.ndarray], np.ndarray], train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """A class that training never saw would only measure how far its intercept had run."""
+        known = test * (self.totals(train) > 0)[self.y]
+        return losses(known if known.any() else test)
+
+
+@pytree
+class Binary(Categorical):
+    def row_losses(self, prediction: Array) -> Array:
+        return jax.nn.softplus(jnp.where(self.y > 0, -prediction, prediction))
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        return np.diff(np.log(self.shares(weights))) - np.average(self.offset, weights=weights)
+
+
+@pytree
+class Multinomial(Categorical):
+    @property
+    def outputs(self) -> int:
+        return self.classes
+
+    def row_losses(self, prediction: Array) -> Array:
+        return optax.softmax_cross_entropy(prediction, jax.nn.one_hot(self.y, self.classes, dtype=prediction.dtype))
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        logits = np.log(self.shares(weights)) - np.average(self.offset, axis=0, weights=weights)
+        return logits - logits.mean()

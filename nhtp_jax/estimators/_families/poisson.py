@@ -1,0 +1,29 @@
+"""Poisson regression with the log link."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp
+
+from .family import Family, pytree
+from .squares import Squares
+
+
+@pytree
+class Poisson(Family):
+    def row_losses(self, prediction: Array) -> Array:
+        """Half the deviance. Unlike `exp(p) - y * p`, it keeps its digits where counts are large."""
+        seen = self.y > 0
+        excess = prediction - jnp.log(jnp.where(seen, self.y, 1))
+        return jnp.where(seen, self.y * (jnp.expm1(excess) - excess), jnp.exp(excess))
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        exposure = logsumexp(self.offset.reshape(len(weights), -1), b=weights[:, None], axis=0)
+        return np.log(weights @ self.y) - exposure
+
+    def curvature(self, weights: np.ndarray) -> float:
+        return float(np.average(self.y, axis=0, weights=weights).mean())
+
+    def surrogate(self) -> Family:
+        """Where counts span decades, the largest few hide the rest from the Poisson loss, but not from this one."""
+        return Squares(np.log(self.y + 0.5) - self.offset, None, np.zeros(self.outputs))

@@ -1,0 +1,63 @@
+"""Quantile regression. The pinball loss is smoothed to choose the features, then sharpened in steps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .family import Family, profiled_deviance, pytree
+from .squares import Residual, weighted_quantile
+
+_WIDTH = 0.5  # in mean pinball losses of a pilot fit
+_PILOTS = 2
+_SHRINKAGE, _STAGES = 4, 5  # smoothing adds at most half the width to the loss, so in the end about 0.03%
+
+
+@pytree
+class Quantile(Residual):
+    level: float
+    width: float = 0.0  # of the rounded corner
+
+    def row_losses(self, prediction: Array) -> Array:
+        # A hyperbola keeps some curvature far from the corner, where a softplus has none for Newton's method.
+        residual = (self.y - prediction) / self.width
+        return self.width * (jnp.sqrt(residual**2 + 1) / 2 + (self.level - 0.5) * residual)
+
+    def _pinball(self, residuals: np.ndarray) -> np.ndarray:
+        return residuals * (self.level - (residuals < 0))
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(weighted_quantile(self.y, weights, self.level))
+
+    def curvature(self, weights: np.ndarray) -> float:
+        # Under normal noise the density at a quantile is about this.
+        return (self.level * (1 - self.level)) ** 1.5 / (self.width / _WIDTH)
+
+    def calibrated(self, pilot: Callable[[Family], np.ndarray], weights: np.ndarray) -> Family:
+        def width(residuals: np.ndarray) -> float:
+            losses = self._pinball(residuals - weighted_quantile(residuals, weights, self.level))
+            # Outliers must not widen the corner.
+            capped = np.minimum(losses, 10 * weighted_quantile(losses, weights, 0.75))
+            means = (float(np.average(values, axis=0, weights=weights).mean()) for values in (capped, losses))
+            return _WIDTH * next((mean for mean in means if mean), 0.0)
+
+        family = replace(self, width=width(self.y) or 1e-3 * float(np.abs(self.y).max()) or 1e-3)
+        floor = 1e-3 * family.width
+        for _ in range(_PILOTS):
+            family = replace(self, width=max(floor, width(self.y - pilot(family))))
+        return family
+
+    def continuation(self) -> Iterator[Family]:
+        return (replace(self, width=self.width / _SHRINKAGE**stage) for stage in range(1, _STAGES + 1))
+
+    def losses(self, predictions: np.ndarray, intercepts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The pinball loss itself."""
+        fitted = predictions.reshape(len(predictions), len(weights), -1) + intercepts[:, None]
+        losses = self._pinball(self.y.reshape(len(weights), -1) - fitted).sum(axis=2)
+        return (losses @ weights).astype(predictions.dtype)
+
+    def deviance(self, losses: np.ndarray, rows: float) -> np.ndarray:
+        """That of the asymmetric Laplace distribution."""
+        return profiled_deviance(losses, 2 * rows * self.outputs)

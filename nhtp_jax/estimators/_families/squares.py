@@ -1,0 +1,37 @@
+"""Least squares, and what it shares with other losses of the residual."""
+
+from typing import Any, Self
+
+import numpy as np
+import optax
+from jax import Array
+
+from .family import Family, profiled_deviance, pytree
+
+
+def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float = 0.5) -> np.ndarray:
+    return np.quantile(values, level, axis=0, weights=weights, method="inverted_cdf")
+
+
+@pytree
+class Residual(Family):
+    """A loss of `y - prediction`. `y` is held less its median, `location`, which would cost digits."""
+
+    location: Any
+
+    @classmethod
+    def of(cls, y: np.ndarray, weights: np.ndarray, *, intercept: bool, dtype: Any, **constants: Any) -> Self:
+        location = weighted_quantile(y, weights) * intercept
+        return cls((y - location).astype(dtype), None, np.atleast_1d(location), **constants)
+
+    def intercepts(self, fitted: np.ndarray) -> np.ndarray:
+        return fitted + self.location
+
+    def deviance(self, losses: np.ndarray, rows: float) -> np.ndarray:
+        return profiled_deviance(2 * losses / self.outputs, rows * self.outputs)
+
+
+@pytree
+class Squares(Residual):
+    def row_losses(self, prediction: Array) -> Array:
+        return optax.l2_loss(prediction, self.y)

@@ -1,0 +1,209 @@
+"""Penalised fits to one design, under any row weights. Every call to the solver is here."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._api.options import Options
+from .._api.path import path
+from .._api.result import Result, Status
+from .._api.rough_paths import rough_paths
+from .._api.solve import solve
+from ._constraints import Constraints
+from ._design import Design, rounded_up
+from ._families.family import Family
+
+_STEPS = 3  # of pursuit for each size of a rough path, at an effort of 1
+_MOST_ENTRIES = 2**25  # in the answer of one call
+
+
+class Setting(NamedTuple):
+    """What differs between folds and ridges."""
+
+    weights: Any
+    scale: Any  # standardises the columns under these weights
+    alpha: Any
+
+
+class Fits(NamedTuple):
+    """One fit for each size. Only the columns that some fit uses are held."""
+
+    columns: np.ndarray
+    coefficients: np.ndarray  # (sizes, columns, outputs), in the units of X
+    intercepts: np.ndarray  # as the family fits them, to centred columns
+    status: np.ndarray
+    iterations: np.ndarray
+
+    def at(self, indices: Any) -> "Fits":
+        return Fits(self.columns, *(values[indices] for values in self[1:]))
+
+    def nonzero(self, index: int) -> np.ndarray:
+        return self.columns[self.coefficients[index].any(axis=1)]
+
+
+def _objective(model: dict[str, Array], setting: Setting, X: Any, family: Family) -> Array:
+    loss = family.loss(X @ (setting.scale * model["w"]), model.get("b", 0.0), setting.weights)
+    return loss + setting.alpha / 2 * jnp.sum(model["w"] ** 2)
+
+
+_value_and_gradient = jax.jit(jax.value_and_grad(_objective))
+
+
+@dataclass(frozen=True)
+class Problem:
+    design: Design
+    family: Family
+    constraints: Constraints
+    start: np.ndarray  # of the intercepts; empty if there are none
+    effort: float
+
+    def search(self, setting: Setting, sizes: Sequence[int]) -> Fits:
+        """The best that the solver can find at each size."""
+        fits = self._search(setting, sizes, self._x0())
+        if (surrogate := self.family.surrogate()) is None:
+            return fits
+        guesses = replace(self, family=surrogate)._search(setting._replace(alpha=0.0), sizes, self._x0())
+        others = self._search(setting, sizes, self._x0(setting, guesses.at([-1])))
+        return _better(fits, others, self._values(setting, others) < self._values(setting, fits))
+
+    def refit(self, setting: Setting, fit: Fits, room: int) -> Fits:
+        """Converges on the support of one fit. The same `room`, at least its size, means the same compilation."""
+        return replace(self, effort=0.0)._search(self._confined(setting, fit), [room], self._x0(setting, fit))
+
+    def polish(self, setting: Setting, fit: Fits, room: int) -> Fits:
+        """`refit` by the program that grew the fit, where that is enough. It spares a compilation."""
+        confined = self._confined(setting, fit)
+        (fit,) = self._grow([confined], [room], self._x0(setting, fit), together=1)
+        if fit.status[0] != Status.NONFINITE and self._is_stationary(confined, fit):
+            return fit._replace(status=np.array([Status.CONVERGED]))
+        return self.refit(setting, fit, room)
+
+    def grow(self, settings: Sequence[Setting], sizes: Sequence[int], *, together: int) -> Iterator[Fits]:
+        """A rough path for each setting, at most `together` at a time."""
+        return self._grow(settings, sizes, self._x0(), together=together)
+
+    def _confined(self, setting: Setting, fit: Fits) -> Setting:
+        return setting._replace(scale=setting.scale * self.constraints.support(fit.nonzero(0)))
+
+    def _is_stationary(self, setting: Setting, fit: Fits) -> bool:
+        """Whether a step along the gradient, at the loss's usual curvature, would gain less than rounding."""
+        x = self._x0(setting, fit)
+        value, gradient = jax.device_get(_value_and_gradient(x, self._on_device(setting), *self._data()))
+        if self.constraints.positive:
+            gradient["w"] = np.where(x["w"] > 0, gradient["w"], gradient["w"].clip(max=0))
+        squares = sum(np.square(slopes, dtype=float).sum() for slopes in gradient.values())
+        return bool(squares <= np.finfo(value.dtype).eps * abs(value) * self.family.curvature(setting.weights))
+
+    def _grow(self, settings: Sequence[Setting], sizes: Sequence[int], x0: Any, *, together: int) -> Iterator[Fits]:
+        steps = max(1, round(_STEPS * self.effort))
+        together = int(np.clip(_MOST_ENTRIES // (len(sizes) * x0["w"].size + self.design.rows), 1, together))
+        for first in range(0, len(settings), together):
+            some = settings[first : first + together]
+            batch = Setting(*map(np.stack, zip(*map(self._on_device, some))))
+            x, values = rough_paths(_objective, x0, sizes, batch, args=self._data(), steps=steps, **self._keywords())
+            for index, setting in enumerate(some):
+                status = np.where(np.isfinite(values[index]), Status.MAX_ITER, Status.NONFINITE)
+                yield self._fits(setting, {name: x[name][index] for name in x}, status, np.full(len(sizes), steps))
+
+    def predictions(self, fits: Fits) -> np.ndarray:
+        """The linear predictors without their intercepts: (sizes, rows, outputs)."""
+        (sizes, used, outputs), columns = fits.coefficients.shape, self.design.host[:, fits.columns]
+        together = columns @ fits.coefficients.swapaxes(0, 1).reshape(used, sizes * outputs)
+        return together.reshape(-1, sizes, outputs).swapaxes(0, 1)
+
+    def losses(self, fits: Fits, weights: np.ndarray) -> np.ndarray:
+        """The weighted mean loss of each fit, or infinity."""
+        design, count = self.design, len(fits.status)
+        room = rounded_up(count, least=32, steps=1) if count > 1 else 1
+        predictions = np.zeros((room, design.device.shape[0], self.family.outputs), design.dtype)
+        predictions[:count, : design.rows] = self.predictions(fits)
+        losses = self.family.padded(design.device.shape[0]).losses(
+            predictions.reshape(room, -1, *self._tail),
+            fits.intercepts[np.arange(room).clip(max=count - 1)],
+            self._row_weights(weights),
+        )[:count]
+        return np.where((fits.status != Status.NONFINITE) & np.isfinite(losses), losses, np.inf)
+
+    def in_user_units(self, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients (sizes, outputs, features) and the intercepts."""
+        coefficients = np.zeros((len(fits.status), self.family.outputs, self.design.features), self.design.dtype)
+        coefficients[..., fits.columns] = fits.coefficients.swapaxes(1, 2)
+        if not self.start.size:
+            return coefficients, np.zeros(coefficients.shape[:2])
+        at_centre = self.design.centre[fits.columns].astype(float) @ fits.coefficients
+        return coefficients, self.family.intercepts(fits.intercepts.astype(float)) - at_centre
+
+    def _search(self, setting: Setting, sizes: Sequence[int], x0: dict[str, np.ndarray]) -> Fits:
+        keywords: dict[str, Any] = self._keywords() | {
+            "args": (self._on_device(setting), *self._data()),
+            "options": Options(effort=self.effort),
+        }
+        one = len(sizes) == 1
+        result: Result = solve(_objective, x0, sizes[0], **keywords) if one else path(_objective, x0, sizes, **keywords)
+        by_size = lambda values: np.asarray(values)[None] if one else np.asarray(values)
+        x = {name: by_size(values) for name, values in result.x.items()}
+        return self._fits(setting, x, by_size(result.status), by_size(result.iterations))
+
+    def _values(self, setting: Setting, fits: Fits) -> np.ndarray:
+        standardised = fits.coefficients / setting.scale[fits.columns, None]
+        return self.losses(fits, setting.weights) + setting.alpha / 2 * np.sum(standardised**2, axis=(1, 2))
+
+    @property
+    def _tail(self) -> tuple[int, ...]:
+        return (self.family.outputs,) if self.family.outputs > 1 else ()
+
+    def _by_feature(self, values: np.ndarray, fill: Any = 0) -> np.ndarray:
+        return self.design.pad(values, axis=1, fill=fill).reshape(-1, *[1] * len(self._tail))
+
+    def _row_weights(self, weights: np.ndarray) -> np.ndarray:
+        return self.design.pad(self.family.weigh(weights).astype(self.design.dtype), axis=0)
+
+    def _on_device(self, setting: Setting) -> Setting:
+        dtype = self.design.dtype
+        scale = self._by_feature(setting.scale.astype(dtype))
+        return Setting(self._row_weights(setting.weights), scale, np.asarray(setting.alpha, dtype))
+
+    def _data(self) -> tuple[Any, Family]:
+        return self.design.device, self.family.padded(self.design.device.shape[0])
+
+    def _model(self, w: Any, b: Any) -> dict[str, Any]:
+        return {"w": w, "b": b} if self.start.size else {"w": w}
+
+    def _x0(self, setting: Setting | None = None, fit: Fits | None = None) -> dict[str, np.ndarray]:
+        w, b = np.zeros((self.design.device.shape[1], self.family.outputs), self.design.dtype), self.start
+        if setting is not None and fit is not None:
+            w[fit.columns], b = fit.coefficients[0] / setting.scale[fit.columns, None], fit.intercepts[0]
+        return self._model(w.reshape(-1, *self._tail), b.astype(w.dtype))
+
+    def _keywords(self) -> dict[str, Any]:
+        labels, forced, positive = self.constraints
+        groups = None
+        if self._tail or self.constraints.is_grouped:
+            padding = labels.max() + 1 + np.arange(self.design.device.shape[1] - len(labels))
+            groups = self._model(self._by_feature(np.r_[labels, padding]), None)
+        return {
+            "free": self._model(self._by_feature(forced, False), True),
+            "groups": groups,
+            "bounds": (self._model(0.0, None), None) if positive else None,
+        }
+
+    def _fits(self, setting: Setting, x: dict[str, np.ndarray], status: np.ndarray, iterations: np.ndarray) -> Fits:
+        w = x["w"].reshape(len(status), -1, self.family.outputs)[:, : self.design.features]
+        columns = np.flatnonzero(w.any(axis=(0, 2)) & (setting.scale > 0))
+        coefficients = (w[:, columns] * setting.scale[columns, None]).astype(w.dtype)
+        return Fits(columns, coefficients, x.get("b", np.zeros((len(status), 1), w.dtype)), status, iterations)
+
+
+def _better(first: Fits, second: Fits, second_wins: np.ndarray) -> Fits:
+    columns = np.union1d(first.columns, second.columns)
+    count, _, outputs = first.coefficients.shape
+    coefficients = np.zeros((2 * count, len(columns), outputs), first.coefficients.dtype)
+    coefficients[:count, np.searchsorted(columns, first.columns)] = first.coefficients
+    coefficients[count:, np.searchsorted(columns, second.columns)] = second.coefficients
+    both = Fits(columns, coefficients, *map(np.concatenate, zip(first[2:], second[2:])))
+    return both.at(np.arange(count) + count * second_wins)

@@ -1,0 +1,141 @@
+"""From a sample and the estimator's parameters to one model, by each of the ways to choose it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from ._compress import Sample
+from ._constraints import Constraints
+from ._design import Design
+from ._families.family import Family
+from ._inputs import CRITERIA, VALIDATED_RULES, is_among, is_count, is_grid
+from ._problem import Fits, Problem, Setting
+from ._validation import CrossValidation, Curve, closer_look, default_ridges, default_sizes, first_best
+
+_PILOT_EFFORT = 0.1
+_MOST_FOR_A_CRITERION = 100
+
+
+class Selection(NamedTuple):
+    alpha: float
+    sizes: list[int]
+    fits: Fits
+    scores: np.ndarray
+    chosen: int
+    final: Fits  # the chosen one, finished
+    curve: Curve | None
+
+
+def is_validated(model: Any) -> bool:
+    return is_among(model.sparsity, VALIDATED_RULES) or is_grid(model.sparsity) or is_grid(model.alpha)
+
+
+class Selector:
+    """Sets up the problem, and chooses a model.
+
+    Args:
+        model: The estimator, for its parameters.
+        rows: The number of observations, which weights may raise.
+        distinct: The number of different rows, which bounds the size of a sensible model.
+    """
+
+    def __init__(self, model: Any, sample: Sample, constraints: Constraints, *, rows: float, distinct: int) -> None:
+        self.model, self.sample, self.rows, self.distinct = model, sample, rows, distinct
+        self.candidates = constraints.candidates
+        self.sizes = self._sizes()
+        X, family, weights, _ = sample
+        # A model that no shift changes has no intercept, yet is centred.
+        centred = bool(getattr(model, "fit_intercept", True))
+        design, start = Design(X, weights, centred=centred), family.start(weights) if centred else np.zeros(0)
+        alpha = family.default_ridge / rows if isinstance(model.alpha, str) else float(np.min(model.alpha))
+        self.setting = Setting(weights, design.scales(weights[None])[0], alpha)
+        self.problem = Problem(design, family, constraints, start, float(model.effort))
+        self.problem = replace(self.problem, family=family.calibrated(self._pilot, weights))
+        self.epsilon = float(np.finfo(design.dtype).eps)
+
+    def select(self, scorer: Callable[[Problem, int, Fits], np.ndarray] | None) -> Selection:
+        if self.sample.folds is None:
+            return self._by_search()
+        score = None if scorer is None else partial(scorer, self.problem)
+        return self._by_validation(
+            CrossValidation(self.problem, self.sample.weights, self.sample.folds, score, self.model.verbose)
+        )
+
+    def _finished(self, setting: Setting, fit: Fits, room: int) -> Fits:
+        for family in self.problem.family.continuation():
+            fit = replace(self.problem, family=family).refit(setting, fit, room)
+        return fit
+
+    def _sizes(self) -> list[int]:
+        sparsity, limit = self.model.sparsity, self.model.max_sparsity
+        if not isinstance(sparsity, str):
+            return sorted({min(int(size), self.candidates) for size in np.atleast_1d(sparsity)})
+        if limit is None and sparsity in VALIDATED_RULES:
+            return default_sizes(self.candidates, self.distinct)
+        if limit is None:
+            # A criterion always prefers a model that nearly interpolates, so it must not see one.
+            rows_each = max(2.0, np.log(np.log(max(self.distinct, 3))) * np.log(max(self.candidates, 1)))
+            limit = np.clip(self.distinct / rows_each, 1, _MOST_FOR_A_CRITERION)
+        return list(range(min(self.candidates, int(limit)) + 1))
+
+    def _pilot(self, family: Family) -> np.ndarray:
+        # A pilot that overfits would make the residuals look small.
+        size = self.sizes[-1] if len(self.sizes) == 1 else min(self.sizes[-1], max(1, self.distinct // 10))
+        quick = replace(self.problem, family=family, effort=_PILOT_EFFORT * self.problem.effort)
+        fit = quick.search(self.setting, [size])
+        return (quick.predictions(fit)[0] + fit.intercepts[0]).reshape(family.y.shape)
+
+    def _by_search(self) -> Selection:
+        fits = self._search(self.setting)
+        if is_among(self.model.sparsity, CRITERIA):
+            scores = self._criterion(fits)
+            chosen = first_best(scores, self.epsilon)
+            final = self._finished(self.setting, fits.at([chosen]), room=self.sizes[-1])
+        else:
+            chosen, final = 0, self._finished(self.setting, fits, room=self.sizes[-1])
+            scores = self.problem.losses(final, self.sample.weights).astype(float)
+        return Selection(self.setting.alpha, self.sizes, fits, scores, chosen, final, None)
+
+    def _search(self, setting: Setting) -> Fits:
+        if not self.model.verbose:
+            return self.problem.search(setting, self.sizes)
+        from tqdm.auto import tqdm
+
+        (fits,) = (self.problem.search(setting, self.sizes) for _ in tqdm(range(1), desc="search"))
+        return fits
+
+    def _criterion(self, fits: Fits) -> np.ndarray:
+        family, rule, sizes = self.problem.family, self.model.sparsity, np.array(self.sizes)
+        used = np.array([self.problem.constraints.support(fits.nonzero(k)).sum() for k in range(len(sizes))])
+        observations = max(2.0, self.rows * family.informative_share(self.sample.weights))
+        price = 2 if rule == "aic" else np.log(observations)
+        scores = family.deviance(self.problem.losses(fits, self.sample.weights), self.rows)
+        scores += price * used * family.outputs
+        if rule == "ebic":
+            scores += 2 * (gammaln(self.candidates + 1) - gammaln(sizes + 1) - gammaln(self.candidates - sizes + 1))
+        return scores
+
+    def _by_validation(self, validation: CrossValidation) -> Selection:
+        model = self.model
+        if isinstance(model.alpha, str):
+            alphas = default_ridges(self.problem.family, self.sample.weights, self.rows)
+        else:
+            alphas = sorted(set(map(float, np.atleast_1d(model.alpha))))
+        choose = partial(Curve.choice, parsimonious=is_among(model.sparsity, ("auto",)), epsilon=self.epsilon)
+        curve = validation.best_curve(alphas, self.sizes)
+        if isinstance(model.sparsity, str) and model.max_sparsity is None:
+            sizes = closer_look(curve, choose(curve), candidates=self.candidates, rows=self.distinct)
+            if sizes != curve.sizes:
+                curve = validation.best_curve([curve.alpha], sizes)
+        chosen, setting = choose(curve), self.setting._replace(alpha=curve.alpha)
+        if is_count(model.sparsity):
+            fits = final = self._search(setting)
+        else:  # a stronger search than the folds had would give a model that was not validated
+            fits = curve.fits
+            final = self.problem.polish(setting, fits.at([chosen]), room=curve.sizes[-1])
+        final = self._finished(setting, final, room=curve.sizes[-1])
+        return Selection(curve.alpha, curve.sizes, fits, curve.scores, chosen, final, curve)
