@@ -1,4 +1,4 @@
-"""Pictures of a solve. Each function draws on the `Axes` given, or on a new one, and returns it."""
+"""Pictures of a solve or an estimator. Each function draws on the `Axes` given, or a new one, and returns it."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ from ._api.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coefficient_path", "convergence", "signal"]
+__all__ = ["coefficient_path", "convergence", "cross_validation", "selection_frequency", "signal"]
 
 _NAMED_LINES = 10
 
@@ -32,8 +32,27 @@ def _flat(x: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
     return np.abs(flat) if np.iscomplexobj(flat) else flat
 
 
+def _names(source: Any, count: int) -> Any:
+    return getattr(source, "feature_names_in_", [f"x{j}" for j in range(count)])
+
+
+def _require_folds(model: Any) -> None:
+    if getattr(model, "selection_frequency_", None) is None:
+        raise ValueError('model has no folds to show. Fit it with sparsity="auto", "cv" or a sequence of sizes.')
+
+
 def signal(result: Any, truth: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The nonzeros of a `Result` or an array, against the truth if it is given. Complex entries show their modulus."""
+    """The nonzeros of a `Result` or an array, against the truth if it is given. Complex entries show their modulus.
+
+    Args:
+        result: A `Result`, or an array or a pytree of them.
+        truth: Values like `result.x`, drawn as rings.
+        ax: Where to draw. None makes a new figure.
+
+    Examples:
+        >>> signal(np.array([0.0, 2.0, 0.0])).lines[-1].get_xydata().tolist()
+        [[1.0, 2.0]]
+    """
     found = _flat(result.x if isinstance(result, Result) else result)
     true = None if truth is None else _flat(truth)
     if true is not None and true.shape != found.shape:
@@ -53,6 +72,16 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The residual and the objective after each step of a solve with `Options(history=True)`.
 
     The objective is drawn as its excess over the least value seen, since it may be negative.
+
+    Args:
+        result: The `Result` of one solve.
+        ax: Where to draw. None makes a new figure.
+
+    Examples:
+        >>> from nhtp_jax import Options, solve
+        >>> result = solve(lambda x: ((x - 1) ** 2).sum(), np.zeros(2), 1, options=Options(effort=0, history=True))
+        >>> convergence(result).get_yscale()
+        'log'
     """
     if result.history is None:
         raise ValueError("result has no history. Solve with options=Options(history=True).")
@@ -74,7 +103,16 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 def coefficient_path(source: Any, *, chosen: int | None = None, ax: "Axes | None" = None) -> "Axes":
     """Each coefficient against the size, for a fitted estimator or the `Result` of `path`.
 
-    A line marks the size `chosen`, which for an estimator defaults to its own.
+    Args:
+        source: The estimator or the `Result`. With several outputs, a line shows the length of a feature's row.
+        chosen: The size to mark, which for an estimator defaults to its own.
+        ax: Where to draw. None makes a new figure.
+
+    Examples:
+        >>> from nhtp_jax.estimators import SparseRegressor
+        >>> X = np.random.default_rng(0).standard_normal((40, 8))
+        >>> coefficient_path(SparseRegressor().fit(X, X[:, 3])).get_legend_handles_labels()[1]
+        ['x3', 'chosen: 1']
     """
     if isinstance(source, Result) and np.ndim(source.fun) == 1:
         leading = np.shape(source.fun)
@@ -85,10 +123,12 @@ def coefficient_path(source: Any, *, chosen: int | None = None, ax: "Axes | None
         if coefficients.ndim == 3:  # several outputs: one line for each feature
             coefficients = coefficients[:, 0] if coefficients.shape[1] == 1 else np.linalg.norm(coefficients, axis=1)
     else:
-        raise TypeError("source must be a fitted SparseRegressor or SparseClassifier, or the Result of path.")
+        raise TypeError(
+            "source must be a fitted SparseRegressor, SparseClassifier or SparseCox, or the Result of path."
+        )
     ax, order = _axes(ax), np.argsort(sizes, kind="stable")
     sizes, coefficients = sizes[order], coefficients[order]
-    names = getattr(source, "feature_names_in_", [f"x{j}" for j in range(coefficients.shape[1])])
+    names = _names(source, coefficients.shape[1])
     at_choice = np.abs(coefficients[-1 if chosen is None else np.abs(sizes - chosen).argmin()])
     named = [j for j in np.argsort(-at_choice)[:_NAMED_LINES] if at_choice[j]]
     others = np.setdiff1d(np.flatnonzero(coefficients.any(axis=0)), named)
@@ -101,4 +141,68 @@ def coefficient_path(source: Any, *, chosen: int | None = None, ax: "Axes | None
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(xlabel="size", ylabel="coefficient")
     ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def cross_validation(model: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The held-out score against the size, at the chosen ridge weight, with a standard error over the folds.
+
+    Args:
+        model: An estimator that was fitted with cross-validation.
+        ax: Where to draw. None makes a new figure.
+
+    Examples:
+        >>> from nhtp_jax.estimators import SparseRegressor
+        >>> X = np.random.default_rng(0).standard_normal((40, 8))
+        >>> cross_validation(SparseRegressor().fit(X, X[:, 3])).get_ylabel()
+        'held-out loss'
+    """
+    _require_folds(model)
+    ax, finite = _axes(ax), np.isfinite(model.path_.scores)
+    sizes, scores, by_fold = model.path_.sizes[finite], model.path_.scores[finite], model.path_.fold_scores[:, finite]
+    errors = by_fold.std(axis=0, ddof=1) / np.sqrt(len(by_fold)) if len(by_fold) > 1 else np.zeros(len(sizes))
+    ax.errorbar(sizes, scores, errors, fmt=".-", elinewidth=0.8, capsize=2, label="mean ± standard error")
+    ax.axvline(model.sparsity_, color="k", linestyle="--", linewidth=1, label=f"chosen: {model.sparsity_}")
+    # A model that nearly interpolates can score so badly that the rest would look flat.
+    low, high = (scores - errors).min(), max((scores + errors)[0], np.median(scores + errors))
+    if (scores + errors).max() > high + (high - low) > low:
+        ax.set_ylim(low - 0.1 * (high - low), high + (high - low))
+    name = model.scoring if isinstance(model.scoring, str) else "score"
+    label = "loss" if model.scoring is None else name[4:] if name.startswith("neg_") else f"{name}, negated"
+    ax.set(xlabel="size", ylabel=f"held-out {label}")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(title=f"alpha = {model.alpha_:.3g}")
+    return ax
+
+
+def selection_frequency(model: Any, *, top: int = 20, ax: "Axes | None" = None) -> "Axes":
+    """The share of folds that chose each feature, with those of the final model set apart.
+
+    Args:
+        model: An estimator that was fitted with cross-validation.
+        top: The most features to show, the most frequent first.
+        ax: Where to draw. None makes a new figure.
+
+    Examples:
+        >>> from nhtp_jax.estimators import SparseRegressor
+        >>> X = np.random.default_rng(0).standard_normal((40, 8))
+        >>> [label.get_text() for label in selection_frequency(SparseRegressor().fit(X, X[:, 3])).get_yticklabels()]
+        ['x3']
+    """
+    _require_folds(model)
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise ValueError(f"top must be an integer of 1 or more, not {top!r}.")
+    ax, shares, kept = _axes(ax), model.selection_frequency_, model.support_
+    order = np.lexsort((~kept, -shares))
+    seen, names = order[(shares > 0)[order] | kept[order]], _names(model, len(shares))
+    shown = seen[:top]
+    for members, colour, label in ((kept[shown], "C0", "in the model"), (~kept[shown], "0.7", "left out")):
+        if members.any():
+            ax.barh(np.flatnonzero(members), shares[shown[members]], color=colour, label=label)
+    ax.set_yticks(range(len(shown)), [names[j] for j in shown])
+    ax.set(xlabel="share of folds", xlim=(0, 1), ylim=(max(len(shown), 1) - 0.4, -0.6))
+    if len(seen) > top:
+        ax.set_ylabel(f"the first {top} of {len(seen)}")
+    if len(shown):
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
