@@ -1,5 +1,6 @@
 """How things are measured."""
 
+import importlib
 import importlib.util
 import multiprocessing
 import os
@@ -17,8 +18,6 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-import nhtp_jax as nhtp
-
 _QUEUED = 20
 T = TypeVar("T")
 Row = dict[str, Any]
@@ -26,11 +25,12 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Config:
-    mode: str
-    device: str
-    dtype: str
-    data: Path | None
-    libsvm: tuple[str, ...]
+    mode: str = "quick"
+    device: str = "cpu"
+    dtype: str = "float64"
+    data: Path | None = None
+    libsvm: tuple[str, ...] = ()
+    checkout: Path | None = None  # another copy of nhtp_jax, to measure instead of this one
 
     def by_mode(self, tiny: T, quick: T, full: T) -> T:
         return {"tiny": tiny, "quick": quick, "full": full}[self.mode]
@@ -42,6 +42,11 @@ class Config:
     def activate(self) -> None:
         jax.config.update("jax_platforms", "cuda,cpu" if self.device == "gpu" else "cpu")
         jax.config.update("jax_enable_x64", self.dtype == "float64")
+        if self.checkout is not None:
+            # Only for this import, since the other checkout has a `bench` too.
+            sys.path.insert(0, str(self.checkout))
+            importlib.import_module("nhtp_jax")
+            sys.path.pop(0)
 
 
 @dataclass
@@ -80,6 +85,19 @@ def warm(call: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
     return result, float(np.median([timed(call)[1] for _ in range(repeats)]))
 
 
+def steady(call: Callable[[], T]) -> tuple[T, float]:
+    """The result and the time of a call that compiles nothing. A short one is repeated, and the median taken."""
+    result, first = timed(call)
+    repeats = 0 if first > 0.5 else 2 if first > 0.05 else 6
+    return result, float(np.median([first, *(timed(call)[1] for _ in range(repeats))]))
+
+
+def over_seeds(rows: list[Row]) -> Row:
+    """The median of each figure. Labels are those of the first row."""
+    is_figure = lambda value: isinstance(value, float | np.floating)
+    return {k: float(np.median([row[k] for row in rows])) if is_figure(v) else v for k, v in rows[0].items()}
+
+
 def in_turns(calls: list[Callable[[], Any]], repeats: int) -> tuple[list[Any], np.ndarray]:
     """`warm` for several calls. They take turns, so that a busy machine slows them alike."""
     results = [jax.block_until_ready(call()) for call in calls]
@@ -96,8 +114,10 @@ def pass_time(A: Any) -> float:
 
 
 def _pass_in_jax(A: Any) -> float:
+    from nhtp_jax import sparse_matrix  # not before `Config.activate` has chosen the checkout
+
     r = jax.numpy.ones(A.shape[0], A.dtype)
-    A = nhtp.sparse_matrix(A) if hasattr(A, "tocsc") else jax.numpy.asarray(A)
+    A = sparse_matrix(A) if hasattr(A, "tocsc") else jax.numpy.asarray(A)
     product = jax.jit(lambda r, A: r @ A)
     # Waiting for a GPU can take longer than the product, so several are queued behind one wait.
     with jax.default_matmul_precision("highest"):
@@ -154,8 +174,11 @@ def made_on_host(make: Callable[[], T]) -> T:
     return jax.block_until_ready(jax.device_put(arrays, jax.devices()[0]))
 
 
-def _activated(config: Config, function: Callable[..., T], *args: Any) -> T:
-    config.activate()
+def new_process(config: Config) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), config.activate)
+
+
+def _then_forget(config: Config, function: Callable[..., T], *args: Any) -> T:
     result = function(config, *args)
     jax.clear_caches()
     return result
@@ -163,8 +186,8 @@ def _activated(config: Config, function: Callable[..., T], *args: Any) -> T:
 
 def isolated(config: Config, function: Callable[..., T], *args: Any) -> T:
     """`function(config, *args)` in a process of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_activated, config, function, *args).result()
+    with new_process(config) as pool:
+        return pool.submit(function, config, *args).result()
 
 
 @contextmanager
@@ -178,12 +201,13 @@ def quick_compilation() -> Iterator[None]:
         os.environ["XLA_FLAGS"] = flags
 
 
-def _on_one_core(cores: Any) -> None:
+def _on_one_core(config: Config, cores: Any) -> None:
     from threadpoolctl import threadpool_limits
 
     core = cores.get()
     if sys.platform == "linux":
         os.sched_setaffinity(0, {core})  # two processes that each use every core slow each other severalfold
+    config.activate()
     threadpool_limits(1)
 
 
@@ -193,6 +217,6 @@ def in_parallel(config: Config, function: Callable[..., T], jobs: list[tuple[Any
     cores, queue = sorted(os.sched_getaffinity(0))[:4] if sys.platform == "linux" else [0], context.Queue()
     for core in cores:
         queue.put(core)
-    with ProcessPoolExecutor(len(cores), context, _on_one_core, (queue,)) as pool:
-        futures = [pool.submit(_activated, config, function, *job) for job in jobs]
+    with ProcessPoolExecutor(len(cores), context, _on_one_core, (config, queue)) as pool:
+        futures = [pool.submit(_then_forget, config, function, *job) for job in jobs]
         return [future.result() for future in progress(futures, function.__name__.strip("_"))]

@@ -21,6 +21,19 @@ def markdown(table: dict[str, Any]) -> str:
     return f"{table['note']}\n\n{body}".strip()
 
 
+def ratios(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+    """Each figure of one table over the same figure of another. Rows are matched by their labels."""
+    labels = lambda row: tuple(value for value in row.values() if isinstance(value, str))
+    divided = lambda a, b: (a / b if b else None) if isinstance(a, float) else a
+    others = [[other for other in theirs["rows"] if labels(other) == labels(row)] for row in ours["rows"]]
+    rows = []
+    for index, (row, matches) in enumerate(zip(ours["rows"], others)):
+        earlier = sum(labels(before) == labels(row) for before in ours["rows"][:index])
+        if earlier < len(matches):
+            rows.append({key: divided(value, matches[earlier].get(key)) for key, value in row.items()})
+    return {"rows": rows, "note": ""}
+
+
 def _machine(results: list[dict[str, Any]]) -> str:
     describe = lambda r: (
         "{mode} mode, {dtype}, on {hardware}; ".format(**r) + ", ".join(f"{k} {v}" for k, v in r["versions"].items())
@@ -53,8 +66,10 @@ def _draw(tables: list[dict[str, Any]], file: Path, logarithmic: bool) -> None:
 
 def write_docs(folder: Path, docs: Path) -> None:
     """Refills each `<!-- table name -->` block of the pages in `docs`, and redraws their figures."""
-    results = [json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))]
-    tables = {table["name"]: table for result in results for table in result["tables"]}
+    suites = [json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))]
+    results, tables = [suite["setting"] for suite in suites if suite["setting"]], {}
+    for table in (table for suite in suites for case in suite["cases"] for table in case["tables"]):
+        tables.setdefault(table["name"], table | {"rows": []})["rows"] += table["rows"]
     blocks = {name: markdown(table) for name, table in tables.items()} | {"machine": _machine(results)}
     refill = lambda match: (
         f"<!-- table {match[1]} -->\n{blocks[match[1]]}\n<!-- end -->" if match[1] in blocks else match[0]

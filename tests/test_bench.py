@@ -23,7 +23,7 @@ ROOT = Path(__file__).parent.parent
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        (["sped"], "no suite is called sped"),
+        (["sped"], "no suite or case is called sped"),
         (["--libsvm", "absent.svm"], "no file absent.svm"),
         (["--device", "gpu"], "finds no GPU"),
     ],
@@ -72,7 +72,7 @@ def test_the_tables_of_the_docs_are_the_recorded_ones(tmp_path):
         (tmp_path / page.name).write_text(page.read_text("utf-8"), "utf-8")
     report.write_docs(ROOT / "docs/results", tmp_path)
     assert all((tmp_path / page.name).read_text("utf-8") == page.read_text("utf-8") for page in pages)
-    assert {json.loads(file.read_text())["mode"] for file in ROOT.glob("docs/results/*.json")} == {"full"}
+    assert {json.loads(file.read_text())["setting"]["mode"] for file in ROOT.glob("docs/results/*.json")} <= {"full"}
 
 
 def test_a_slow_first_call_of_ours_is_not_taken_for_a_warm_one(monkeypatch):
