@@ -10,7 +10,7 @@ from ._api.result import Result, Status
 from ._api.solve import solve
 from ._kernels.sparse_matrix import sparse_matrix
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = ["Options", "Plan", "Result", "Status", "explain", "path", "solve", "solve_batch", "sparse_matrix"]
 

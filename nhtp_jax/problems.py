@@ -1,11 +1,4 @@
-"""The test problems of Zhou, Xiu and Qi (JMLR 2021), each drawn from a PRNG key.
-
->>> import jax, nhtp_jax
->>> problem = gaussian(jax.random.key(0), m=64, n=256, s=10)
->>> result = nhtp_jax.solve(problem.f, problem.x0, problem.s, args=problem.args)
->>> bool(abs(result.x - problem.x_true).max() < 1e-4)
-True
-"""
+"""The test problems of Zhou, Xiu and Qi (JMLR 2021), each drawn from a PRNG key."""
 
 from collections.abc import Callable as _Callable
 from dataclasses import dataclass as _dataclass
@@ -13,10 +6,8 @@ from dataclasses import field as _field
 from functools import partial as _partial
 from typing import Any as _Any
 
-import chex as _chex
 import jax
 import jax.numpy as jnp
-import optax as _optax
 from jax import Array
 
 from ._api.options import read_count as _read_count
@@ -27,7 +18,21 @@ __all__ = ["Problem", "correlated_logistic", "gaussian", "independent_logistic",
 @jax.tree_util.register_dataclass
 @_dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise `f(x, A, b)` with at most `s` nonzeros. `x_true` made the data, if a vector did."""
+    """Minimise `f(x, A, b)` with at most `s` nonzeros.
+
+    Attributes:
+        A: The data matrix, or a stack of them.
+        b: The measurements or labels.
+        x_true: The vector that made the data, if one did.
+        s: The number of nonzeros.
+        f: The objective.
+
+    Examples:
+        >>> from nhtp_jax import solve
+        >>> p = gaussian(jax.random.key(0), m=64, n=256, s=10)
+        >>> bool(abs(solve(p.f, p.x0, p.s, args=p.args).x - p.x_true).max() < 1e-4)
+        True
+    """
 
     A: Array
     b: Array
@@ -37,25 +42,34 @@ class Problem:
 
     @property
     def args(self) -> tuple[Array, Array]:
+        """`(A, b)`."""
         return self.A, self.b
 
     @property
     def x0(self) -> Array:
+        """The start: zeros."""
         return jnp.zeros(self.A.shape[-1], self.A.dtype)
 
 
+def _check_shape(x: Array, A: Array) -> None:
+    if jnp.shape(x) != A.shape[-1:]:
+        raise ValueError(f"x must have shape {A.shape[-1:]}, like the problem's x0, not {jnp.shape(x)}.")
+
+
 def _least_squares(x: Array, A: Array, b: Array) -> Array:
-    _chex.assert_shape(x, A.shape[-1:])
+    _check_shape(x, A)
     return 0.5 * jnp.sum((A @ x - b) ** 2)
 
 
 def _logistic(x: Array, A: Array, b: Array) -> Array:
-    _chex.assert_shape(x, A.shape[-1:])
-    return jnp.mean(_optax.sigmoid_binary_cross_entropy(A @ x, b)) + 1e-6 / len(b) * jnp.sum(x**2)
+    _check_shape(x, A)
+    logits = A @ x
+    losses = -b * jax.nn.log_sigmoid(logits) - (1 - b) * jax.nn.log_sigmoid(-logits)
+    return jnp.mean(losses) + 1e-6 / len(b) * jnp.sum(x**2)
 
 
 def _quartic(x: Array, A: Array, b: Array) -> Array:
-    _chex.assert_shape(x, A.shape[-1:])
+    _check_shape(x, A)
     return jnp.sum((A @ x @ x - b) ** 2)
 
 
@@ -125,25 +139,90 @@ def _quartic_problem(key: Array, m: int, n: int, s: int, dtype: _Any) -> Problem
 
 
 def gaussian(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
-    """Least squares with `b = A @ x_true`: normal entries, unit columns, and `s` normal nonzeros."""
+    """Least squares with `b = A @ x_true`: normal entries, unit columns, and `s` normal nonzeros.
+
+    Args:
+        key: A JAX PRNG key.
+        m: The number of measurements.
+        n: The number of unknowns.
+        s: The number of nonzeros, at most `n`.
+        dtype: float32 or float64. None is JAX's default.
+
+    Examples:
+        >>> p = gaussian(jax.random.key(0), 8, 20, 2)
+        >>> p.A.shape, int(jnp.count_nonzero(p.x_true))
+        ((8, 20), 2)
+    """
     return _generator(_gaussian, key, m, n, s, dtype)
 
 
 def partial_dct(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
-    """As `gaussian`, with `A[i, j] = cos(2 pi j psi[i])` for uniform `psi`, in unit columns."""
+    """As `gaussian`, with `A[i, j] = cos(2 pi j psi[i])` for uniform `psi`, in unit columns.
+
+    Args:
+        key: A JAX PRNG key.
+        m: The number of measurements.
+        n: The number of unknowns.
+        s: The number of nonzeros, at most `n`.
+        dtype: float32 or float64. None is JAX's default.
+
+    Examples:
+        >>> p = partial_dct(jax.random.key(0), 8, 20, 2)
+        >>> bool(p.f(p.x_true, *p.args) < 1e-8)
+        True
+    """
     return _generator(_partial_dct, key, m, n, s, dtype)
 
 
 def independent_logistic(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
-    """The mean logistic loss plus `1e-6 / m * |x|^2`. Rows are normal, shifted by a uniform amount if labelled 1."""
+    """The mean logistic loss plus `1e-6 / m * |x|^2`. Rows are normal, shifted by a uniform amount if labelled 1.
+
+    Args:
+        key: A JAX PRNG key.
+        m: The number of rows.
+        n: The number of unknowns.
+        s: The number of nonzeros, at most `n`.
+        dtype: float32 or float64. None is JAX's default.
+
+    Examples:
+        >>> p = independent_logistic(jax.random.key(0), 8, 20, 2)
+        >>> int(p.b.sum()), p.x_true
+        (4, None)
+    """
     return _generator(_independent_logistic, key, m, n, s, dtype)
 
 
 def correlated_logistic(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
-    """The same loss, with neighbouring columns correlated 0.5 and labels drawn from the model at `x_true`."""
+    """The same loss, with neighbouring columns correlated 0.5 and labels drawn from the model at `x_true`.
+
+    Args:
+        key: A JAX PRNG key.
+        m: The number of rows.
+        n: The number of unknowns.
+        s: The number of nonzeros, at most `n`.
+        dtype: float32 or float64. None is JAX's default.
+
+    Examples:
+        >>> p = correlated_logistic(jax.random.key(0), 8, 20, 2)
+        >>> round(float(p.f(p.x0, *p.args)), 3)  # log 2
+        0.693
+    """
     return _generator(_correlated_logistic, key, m, n, s, dtype)
 
 
 def quartic(key: Array, m: int, n: int, s: int, *, dtype: _Any = None) -> Problem:
-    """`sum((x @ A[i] @ x - b[i])**2)` for `m` symmetric matrices, which is zero at `x_true` and its negative."""
+    """`sum((x @ A[i] @ x - b[i])**2)` for `m` symmetric matrices, which is zero at `x_true` and its negative.
+
+    Args:
+        key: A JAX PRNG key.
+        m: The number of matrices.
+        n: The number of unknowns.
+        s: The number of nonzeros, at most `n`.
+        dtype: float32 or float64. None is JAX's default.
+
+    Examples:
+        >>> p = quartic(jax.random.key(0), 8, 20, 2)
+        >>> p.A.shape
+        (8, 20, 20)
+    """
     return _generator(_quartic_problem, key, m, n, s, dtype)
