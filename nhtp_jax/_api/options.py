@@ -40,11 +40,20 @@ class Options:
     """How hard to work, and when to stop.
 
     Attributes:
-        tol: Ends the finish once `Result.residual` is below it, and a Newton step could gain less than this
-            share of `f`. None polishes down to rounding.
-        max_iter: The cap on all iterations, search and finish together. None leaves room for the search.
-        effort: 0 only descends, 1 adds the default search, and 10 gives that ten times its budget.
-        history: Whether to record `Result.history`.
+        tol: Ends the finish once `Result.residual` is at most this, and a Newton step could gain less than this
+            share of `abs(f)`. None polishes down to rounding.
+        max_iter: The cap on the iterations of all stages together. None leaves room for the search, and 0 only
+            projects `x0`.
+        effort: 0 only descends, 1 adds the default search, and 10 gives that ten times its budget. More never raises
+            the `fun` of a solve, if `max_iter` is None and there is no `target`.
+        history: Whether to record `Result.history`. It has `max_iter` entries, at most 10**7, and at most 10**6 if
+            `max_iter` is None.
+
+    Examples:
+        >>> from nhtp_jax import solve
+        >>> c = np.array([3.0, -5.0, 1.0])
+        >>> solve(lambda x: ((x - c) ** 2).sum(), np.zeros(3), 1, options=Options(effort=0)).support.tolist()
+        [False, True, False]
     """
 
     tol: float | None = None
@@ -82,6 +91,9 @@ class Options:
     ) -> "Options":
         """The algorithm and constants of Zhou, Xiu and Qi (JMLR 2021), with no scaling and no search.
 
+        It refuses `free`, `groups`, `bounds`, `limits`, `equalities`, `target`, `s` as a tree, a complex `x0` and
+        `path`.
+
         Args:
             eta: The first step size of the schedule. None is `10 (1 + s/n) / min(10, log n)`.
             sigma: The share of the predicted decrease that the Armijo test asks for.
@@ -91,6 +103,12 @@ class Options:
             max_iter: The cap on iterations.
             monotone: When the Armijo search fails, halve `eta` instead of taking a thresholded gradient step.
             history: Whether to record `Result.history`.
+
+        Examples:
+            >>> from nhtp_jax import problems, solve
+            >>> p = problems.partial_dct(jax.random.key(0), 64, 256, 10)
+            >>> bool(solve(p.f, p.x0, p.s, args=p.args, options=Options.paper(tol=1e-4)).fun < 1e-8)
+            True
         """
         return PaperOptions(
             eta=eta,

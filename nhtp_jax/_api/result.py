@@ -10,7 +10,21 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The state of the returned point. Later releases may add members."""
+    """The state of the returned point. Later releases may add members.
+
+    Attributes:
+        CONVERGED: A Newton step on the support could gain no more than rounding explains, or than `tol` allows, and
+            neither could any entry or group that there is room for. The support need not be the best one.
+        MAX_ITER: The iterations ran out.
+        STALLED: No step makes progress, yet `x` is not stationary: `f` has a kink or no minimum, or precision ran out.
+        NONFINITE: `f` or its gradient is not finite at the start, or traced bounds are invalid.
+        INFEASIBLE: No point was found that satisfies `equalities`.
+
+    Examples:
+        >>> from nhtp_jax import solve
+        >>> Status(int(solve(lambda x: (x**2).sum() + np.nan, np.zeros(3), 1).status)).name
+        'NONFINITE'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -49,14 +63,22 @@ class Result:
     """The outcome of a solve, as a pytree. Later releases may add fields.
 
     Attributes:
-        x: The point, like `x0`. It is feasible whatever the status.
-        fun: `f(x)`.
+        x: Like `x0`, each leaf in its own dtype. It keeps to `s`, `limits` and `bounds` whatever the status.
+        fun: `f(x)`. It is never above `f(x0)` for a feasible `x0`, but in paper mode or with a `target`.
         support: Booleans like `x`: the free entries, and each counted entry or group that holds a nonzero.
         status: An integer array that compares with `Status`.
-        iterations: The iterations spent.
-        residual: How far `x` is from stationary, between 0 and 1 and in no units.
+        iterations: The iterations of all stages. One takes a Newton step, or a few.
+        residual: The length of the Newton step on the support, as a share of its own and that of `x`, at unit
+            curvature. It lies between 0 and 1. In paper mode it is the paper's `Tol`.
         history: None, or the arrays `fun`, `residual` and `step_size` after each step, NaN from `iterations` on.
+            `fun` there is not monotone.
         aux: With `has_aux=True`, the second result of `f` at `x`. Otherwise None.
+
+    Examples:
+        >>> from nhtp_jax import solve
+        >>> result = solve(lambda x: ((x - np.array([3.0, -5.0, 1.0])) ** 2).sum(), np.zeros(3), 2)
+        >>> result.support.tolist(), round(float(result.fun), 3), bool(result.converged)
+        ([True, True, False], 1.0, True)
     """
 
     x: Any
@@ -70,6 +92,7 @@ class Result:
 
     @property
     def converged(self) -> Array:
+        """Whether `status` is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property

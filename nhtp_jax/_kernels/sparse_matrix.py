@@ -57,12 +57,17 @@ class SparseMatrix:
 def sparse_matrix(M: Any) -> SparseMatrix:
     """Wraps a SciPy sparse matrix or a `BCOO` so that products with it take the fast path.
 
-    The result is a pytree with `A @ x`, `r @ A`, `A.T` and `A.shape`.
+    Args:
+        M: A SciPy sparse matrix or array, or a two-dimensional `BCOO`. Repeated entries are added up.
 
-    >>> import scipy.sparse
-    >>> A = sparse_matrix(scipy.sparse.csr_array([[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]]))
-    >>> (A @ jnp.ones(3)).tolist()
-    [3.0, 3.0]
+    Returns:
+        A pytree with `A @ x`, `r @ A`, `A.T` and `A.shape`. Pass it in `args`, or close over it.
+
+    Examples:
+        >>> import scipy.sparse
+        >>> A = sparse_matrix(scipy.sparse.csr_array([[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]]))
+        >>> (A @ jnp.ones(3)).tolist()
+        [3.0, 3.0]
     """
     if isinstance(M, SparseMatrix):
         return M
