@@ -58,7 +58,7 @@ plugins:
             docstring_options:
               warn_missing_types: false
             filters: ["!^_"]
-            heading_level: 1
+            heading_level: 2
             members_order: source
             merge_init_into_class: true
             separate_signature: true

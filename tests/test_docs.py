@@ -1,10 +1,13 @@
 """Every example in the manual runs. The blocks of one page share their names, in order."""
 
+import inspect
 import re
 from pathlib import Path
 
 import jax
 import pytest
+
+import nhtp_jax as nhtp
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -23,3 +26,15 @@ def test_examples(page):
         for block in PAGES[page]:
             exec(block, names)
     assert "assert" in "".join(PAGES[page]), "an example should show that its answer is right"
+
+
+@pytest.mark.parametrize("module", [nhtp, nhtp.estimators, nhtp.plot, nhtp.problems], ids=lambda m: m.__name__)
+def test_each_public_name_is_listed_with_its_parameters_and_an_example(module):
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in module.__all__:
+        thing = getattr(module, name)
+        parameters = getattr(thing, "__members__", None) or inspect.signature(thing).parameters
+        missing = [key for key in parameters if key[0] != "_" and not re.search(rf"^ +{key}:", thing.__doc__, re.M)]
+        assert not missing, f"{name} does not describe {missing}"
+        assert ">>>" in thing.__doc__ or thing is nhtp.Plan, f"{name} has no example"  # explain's shows a Plan
+        assert re.search(rf"\b{name}\b", reference), f"{name} is not in the reference"
