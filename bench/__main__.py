@@ -23,9 +23,8 @@ _MEANINGS = {
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m bench", description="Measure nhtp_jax.")
-    parser.add_argument(
-        "names", nargs="*", metavar="NAME", help="suites or cases (default: all but gpu and objectives)"
-    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="suites or cases (default: all)")
+    parser.add_argument("--all", action="store_true", help="the optional cases too")
     parser.add_argument("--list", action="store_true", help="run nothing, and print the names of the cases")
     parser.add_argument("--mode", choices=MODES, default="quick", help="the same as the next three flags")
     for mode, meaning in _MEANINGS.items():
@@ -67,9 +66,9 @@ def main() -> None:
     parser = _parser()
     flags = parser.parse_args()
     try:
-        cases = select(MODES[flags.mode], flags.names, everything=flags.list or flags.mode == "tiny")
+        cases = select(MODES[flags.mode], flags.names, everything=flags.all)
     except LookupError as error:
-        parser.error(f"{error} in {flags.mode} mode; --list prints the names")
+        parser.error(f"{error} in {flags.mode} mode; --list --all prints the names")
     if flags.against is not None and not (flags.against / "nhtp_jax/__init__.py").exists():
         parser.error(f"--against: {flags.against} is not a checkout of nhtp_jax")
     if flags.data is not None and not (flags.data / "references.json").exists():

@@ -6,18 +6,17 @@ from typing import Any
 
 from .harness import Config, Table
 
-_ON_REQUEST = ("gpu", "objectives")
-
 
 class Case:
     """`Case("batches.signals", 12, seeds=1)` is called `batches.signals.12`, and calls that function of `suites`.
 
     The function takes a `Config` first, and returns a table or yields several. Tables of one name are joined.
+    An optional case runs only when asked for, by its name or with `--all`.
     """
 
-    def __init__(self, function: str, *labels: Any, **sizes: Any) -> None:
+    def __init__(self, function: str, *labels: Any, optional: bool = False, **sizes: Any) -> None:
         self.suite, self._function = function.split(".")
-        self.labels, self.sizes = labels, sizes
+        self.labels, self.optional, self.sizes = labels, optional, sizes
         self.name = ".".join([function, *map(str, labels)]).replace(" ", "_")
 
     def function(self) -> Callable[..., Table | Iterator[Table]]:
@@ -29,10 +28,11 @@ class Case:
 
 
 def select(cases: list[Case], names: list[str], *, everything: bool = False) -> list[Case]:
-    """The cases whose names start with any of `names`, up to a dot."""
-    matches = lambda case, name: f"{case.name}.".startswith(f"{name}.")
-    if unknown := [name for name in names if not any(matches(case, name) for case in cases)]:
-        raise LookupError(f"no suite or case is called {', '.join(unknown)}")
-    if names:
-        return [case for case in cases if any(matches(case, name) for name in names)]
-    return [case for case in cases if everything or case.suite not in _ON_REQUEST]
+    """The cases whose names start with any of `names`, up to a dot. Optional ones count if a name has no others."""
+    chosen = []
+    for name in names or [""]:
+        found = [case for case in cases if not name or f"{case.name}.".startswith(f"{name}.")]
+        if not found:
+            raise LookupError(f"no suite or case is called {name}")
+        chosen += [case for case in found if everything or not case.optional] or found
+    return [case for case in cases if case in chosen]

@@ -1,6 +1,7 @@
 """Objectives, synthetic signals and the real data sets."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from .harness import Config
 
 REGRESSIONS = ("hitters", "diabetes64", "eyedata", "riboflavin")
 CLASSIFICATIONS = ("colon", "leukemia", "duke", "arcene", "basehock")
-NO_DATA = "needs --data"
+NO_DATA = "Skipped: it needs --data."
 
 
 def squares(x: Array, A: Any, b: Array) -> Array:
@@ -28,6 +29,12 @@ def logistic_loss(z: Any, y: Any) -> float:
     """The mean, without the ridge term."""
     z = np.asarray(z, float)
     return float(np.mean(np.logaddexp(0, np.where(np.asarray(y) > 0, -z, z))))
+
+
+def derivative_error(outcome: Callable[[Array], Array]) -> float:
+    """The relative gap at zero between JAX's derivative and a central difference."""
+    both = jax.jit(jax.value_and_grad(outcome))
+    return float(abs((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5 / both(0.0)[1] - 1))
 
 
 def signals(seed: int, count: int, m: int, n: int, s: int) -> tuple[Array, np.ndarray, Array]:

@@ -33,11 +33,8 @@ class Config:
     checkout: Path | None = None  # another copy of nhtp_jax, to measure instead of this one
 
     def by_mode(self, tiny: T, quick: T, full: T) -> T:
+        """For suites that are a single case. The others get their sizes from `modes.py`."""
         return {"tiny": tiny, "quick": quick, "full": full}[self.mode]
-
-    def size(self, *lengths: int) -> tuple[int, ...]:
-        """The lengths as given, or a twenty-fifth of them in tiny mode."""
-        return tuple(max(2, length // 25) if self.mode == "tiny" else length for length in lengths)
 
     def activate(self) -> None:
         jax.config.update("jax_platforms", "cuda,cpu" if self.device == "gpu" else "cpu")
@@ -55,14 +52,6 @@ class Table:
     title: str
     rows: list[Row]
     note: str = ""
-
-
-def target(case: str, wanted: str, measured: str, met: Any) -> Row:
-    return {"case": case, "target": wanted, "measured": measured, "met": "yes" if met else "no"}
-
-
-def skipped(case: str, why: str) -> Row:
-    return {"case": case, "target": "", "measured": f"skipped: {why}", "met": ""}
 
 
 def installed(module: str) -> bool:

@@ -31,6 +31,7 @@ def first_attention(columns: int, tokens: int) -> Layer:
     from tokenizers import Tokenizer
 
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
+    tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer  # needed from version 1.0
     with safe_open(hf_hub_download(MODEL, "model.safetensors"), "numpy") as file:
         names = ("wte.weight", "wpe.weight", "h.0.ln_1.weight", "h.0.ln_1.bias", "h.0.attn.c_attn.weight")
         words, places, gain, shift, weights = (file.get_tensor(f"transformer.{name}") for name in names)

@@ -1,13 +1,17 @@
-"""Tables and figures from the JSON that a run writes."""
+"""Tables from the JSON that a run writes."""
 
 import json
 import re
 from pathlib import Path
 from typing import Any
 
+from .figures import draw_all
+
 
 def _cell(value: Any) -> str:
-    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.{4 if abs(value) >= 1e-3 else 2}g}"
 
 
 def markdown(table: dict[str, Any]) -> str:
@@ -17,8 +21,8 @@ def markdown(table: dict[str, Any]) -> str:
         ["---"] * len(columns),
         *([_cell(row.get(key)) for key in columns] for row in table["rows"]),
     ]
-    body = "\n".join(f"| {' | '.join(line)} |" for line in lines) if columns else "Nothing was measured."
-    return f"{table['note']}\n\n{body}".strip()
+    body = "\n".join(f"| {' | '.join(line)} |" for line in lines) if columns else ""
+    return f"{table['note']}\n\n{body}".strip() or "Nothing was measured."
 
 
 def ratios(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
@@ -41,43 +45,23 @@ def _machine(results: list[dict[str, Any]]) -> str:
     return "\n\n".join(f"Measured in {line}." for line in dict.fromkeys(map(describe, results)))
 
 
-def _draw(tables: list[dict[str, Any]], file: Path, logarithmic: bool) -> None:
-    from matplotlib.figure import Figure
-
-    rows = -(-len(tables) // 2)
-    figure = Figure(figsize=(10, 3.4 * rows), layout="constrained")
-    for index, table in enumerate(tables):
-        ax = figure.add_subplot(rows, 2, index + 1)
-        axis, *methods = table["rows"][0]
-        for method in methods:
-            ours = method in ("default", "paper mode")
-            ax.plot(
-                [r[axis] for r in table["rows"]],
-                [r[method] for r in table["rows"]],
-                "o-" if ours else ".--",
-                linewidth=2 if ours else 1,
-                label=method,
-            )
-        ax.set(title=table["title"], xlabel=axis, yscale="log" if logarithmic else "linear")
-        ax.set_xticks([row[axis] for row in table["rows"]])
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(file, dpi=90)
+def read(folder: Path) -> tuple[list[dict[str, Any]], dict[str, dict[str, Any]]]:
+    """The setting of each suite in a folder, and the tables by name. Those of one name are joined."""
+    suites, tables = [json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))], {}
+    for table in (table for suite in suites for case in suite["cases"] for table in case["tables"]):
+        joined = tables.setdefault(table["name"], table | {"rows": []})
+        joined["rows"] += table["rows"]
+        joined["note"] = joined["note"] or table["note"]
+    return [suite["setting"] for suite in suites if suite["setting"]], tables
 
 
 def write_docs(folder: Path, docs: Path) -> None:
     """Refills each `<!-- table name -->` block of the pages in `docs`, and redraws their figures."""
-    suites = [json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))]
-    results, tables = [suite["setting"] for suite in suites if suite["setting"]], {}
-    for table in (table for suite in suites for case in suite["cases"] for table in case["tables"]):
-        tables.setdefault(table["name"], table | {"rows": []})["rows"] += table["rows"]
-    blocks = {name: markdown(table) for name, table in tables.items()} | {"machine": _machine(results)}
-    refill = lambda match: (
-        f"<!-- table {match[1]} -->\n{blocks[match[1]]}\n<!-- end -->" if match[1] in blocks else match[0]
-    )
+    settings, tables = read(folder)
+    blocks = {name: markdown(table) for name, table in tables.items()}
+    blocks |= {"machine": _machine(settings)} if settings else {}
+    refill = lambda match: f"<!-- table {match[1]} -->\n{blocks.get(match[1], 'Not recorded yet.')}\n<!-- end -->"
     for page in docs.glob("*.md"):
         text = re.sub(r"<!-- table (\w+) -->.*?<!-- end -->", refill, page.read_text("utf-8"), flags=re.DOTALL)
         page.write_text(text, "utf-8")
-    (docs / "figures").mkdir(exist_ok=True)
-    for name, kinds in (("success", ("gaussian", "dct")), ("logistic", ("independent", "correlated"))):
-        if sweeps := [tables[key] for axis in "sm" for kind in kinds if (key := f"sweep_{kind}_{axis}") in tables]:
-            _draw(sweeps, docs / "figures" / f"{name}.png", logarithmic=name == "logistic")
+    draw_all(tables, docs / "figures")

@@ -1,5 +1,7 @@
 """The benchmark command's errors, its data readers, its baselines and its report."""
 
+import inspect
+import itertools
 import json
 import subprocess
 import sys
@@ -11,10 +13,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import compilations, planted
+from scipy.optimize import minimize
 from sklearn.datasets import dump_svmlight_file
 
-from bench import baselines, data, harness, report
+from bench import baselines, data, harness, layer, portfolios, record, report
+from bench.cases import Case, select
 from bench.harness import Config
+from bench.modes import MODES
 from bench.suites import paper, peers
 
 ROOT = Path(__file__).parent.parent
@@ -25,6 +30,7 @@ ROOT = Path(__file__).parent.parent
     [
         (["sped"], "no suite or case is called sped"),
         (["--libsvm", "absent.svm"], "no file absent.svm"),
+        (["--against", "docs"], "not a checkout"),
         (["--device", "gpu"], "finds no GPU"),
     ],
 )
@@ -62,8 +68,65 @@ def test_libsvm_files_with_a_test_set(tmp_path):
 
 def test_a_missing_peer_is_reported_as_skipped(monkeypatch):
     monkeypatch.setattr(peers, "_MODULES", {"absent": "no_such_module"})
-    (table,) = peers.run(Config("tiny", "cpu", "float64", None, ()))
-    assert [row["error or loss"] for row in table.rows] == ["skipped: not installed"]
+    monkeypatch.setattr(peers, "isolated", lambda *_: [{"warm, seconds": 1.0}])
+    table = peers.compare(Config(), peers=("absent",))
+    assert len(table.rows) == 1 and "not installed: absent" in table.note
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_each_case_has_its_own_name_and_fits_its_function(mode):
+    assert len({case.name for case in MODES[mode]}) == len(MODES[mode])
+    for case in MODES[mode]:
+        inspect.signature(case.function()).bind(Config(), *case.labels, **case.sizes)
+
+
+def test_cases_are_chosen_by_name():
+    cases = [Case("a.f", 1), Case("a.f", 12), Case("a.g", optional=True), Case("b.f", optional=True)]
+    chosen = lambda *names, **flags: [case.name for case in select(cases, list(names), **flags)]
+    assert chosen() == chosen("a") == ["a.f.1", "a.f.12"] and len(chosen(everything=True)) == 4
+    assert chosen("b", "a.f.1", "a.g") == ["a.f.1", "a.g", "b.f"]
+
+
+def test_a_failing_case_loses_no_other(tmp_path):
+    cases = [Case("paper.absent"), Case("paper.libsvm")]
+    for found in record.run_cases(Config(), cases):
+        record.save(found, tmp_path / "paper.json", [case.name for case in cases])
+    failed, passed = json.loads((tmp_path / "paper.json").read_text())["cases"]
+    assert "AttributeError" in failed["error"] and passed["error"] is None and passed["tables"]
+
+
+def test_ratios_match_rows_by_their_labels():
+    ours = {"rows": [{"call": "a", "s": 3, "time": 1.0}, {"call": "b", "s": 3, "time": 3.0}]}
+    assert report.ratios(ours, {"rows": [{"call": "b", "time": 6.0}]})["rows"] == [{"call": "b", "s": 3, "time": 0.5}]
+
+
+def test_portfolio_references_agree_with_a_general_solver():
+    returns, index = portfolios.market(0, 60, 7)
+
+    def refit(assets):
+        error = lambda w: 1e3 * np.sum((returns[:, assets] @ w - index) ** 2)
+        invested = {"type": "eq", "fun": lambda w: w.sum() - 1}
+        return minimize(error, np.ones(3) / 3, bounds=[(0, 1)] * 3, constraints=invested, tol=1e-12).fun / 1e3
+
+    best = min(refit(list(assets)) for assets in itertools.combinations(range(7), 3))
+    assert portfolios.optimum(returns, index, 3) == pytest.approx(best, rel=1e-6)
+    assert portfolios.greedy(returns, index, 3) >= best * (1 - 1e-6)
+    assert portfolios.greedy(returns, index, 1) == pytest.approx(portfolios.optimum(returns, index, 1))
+
+
+@pytest.mark.parametrize("run", [4, 16])
+def test_sparse_gpt_keeps_its_pattern_and_matches_explicit_inverses(run):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 16)) @ rng.standard_normal((16, 16))
+    dense = layer.Layer(rng.standard_normal((30, 16)), X.T @ X, X.T @ X)
+    pruned = layer.sparse_gpt(dense, run)
+    assert (np.count_nonzero(pruned.reshape(-1, run), axis=1) == run // 2).all()
+    W = dense.weights.copy()
+    for j in range(16):
+        inverse = np.linalg.inv(dense.hessian[j:, j:])
+        W[:, j:] -= np.outer(W[:, j] * (pruned[:, j] == 0), inverse[0] / inverse[0, 0])
+    np.testing.assert_allclose(pruned, W, atol=1e-8)
+    assert dense.error(layer.refitted(dense, pruned != 0)) < dense.error(pruned)
 
 
 def test_the_tables_of_the_docs_are_the_recorded_ones(tmp_path):
@@ -76,10 +139,10 @@ def test_the_tables_of_the_docs_are_the_recorded_ones(tmp_path):
 
 
 def test_a_slow_first_call_of_ours_is_not_taken_for_a_warm_one(monkeypatch):
-    times = iter([60.0, 1.0])
-    monkeypatch.setattr(peers, "timed", lambda call: (np.zeros(20), next(times)))
-    measured = peers.measure(Config("tiny", "cpu", "float64", None, ()), "nhtp_jax", "Gaussian", (10, 20, 2), 0)
-    assert (measured.first_seconds, measured.seconds) == (60.0, 1.0)
+    monkeypatch.setattr(peers, "timed", lambda call: (np.zeros(20), 60.0))
+    monkeypatch.setattr(peers, "steady", lambda call: (np.zeros(20), 1.0))
+    (row,) = peers._measure(Config(), "nhtp_jax", "gaussian", 20, 2, 1)
+    assert (row["first, seconds"], row["warm, seconds"]) == (60.0, 1.0)
 
 
 @pytest.mark.slow
@@ -94,9 +157,8 @@ def test_skscopes_second_call_compiles_nothing():
 
 
 def test_a_ratio_to_peers_is_the_median_over_seeds():
-    runs = lambda *times: [peers.Measured(0.0, seconds, 9.0, 0.0) for seconds in times]
-    found = {"nhtp_jax": runs(1, 2, 1), "one": runs(50, 6, 9), "other": runs(60, 9, 4)}
-    assert peers._verdict("case", found, is_logistic=False)["measured"].startswith("4.0 times")
+    runs = lambda *times: [{"warm, seconds": float(seconds)} for seconds in times]
+    assert peers._against(runs(1, 2, 1), runs(50, 6, 4))["warm, over ours"] == 4
 
 
 def test_on_a_gpu_a_pass_and_the_memory_are_the_devices(monkeypatch):

@@ -10,7 +10,7 @@ from jax import Array
 
 import nhtp_jax as nhtp
 
-from .. import exhaustive, layer, portfolios
+from .. import data, exhaustive, layer, portfolios
 from ..harness import Config, Row, Table, in_turns, installed, isolated, over_seeds, steady, timed
 
 _OLDER = ("pytree", "free", "groups", "bounds", "complex", "sparse")
@@ -93,9 +93,7 @@ def derivative(config: Config) -> Table:
         args = (A, b + t * direction)
         return jnp.sum(jnp.sin(nhtp.solve(_tracking_error, jnp.zeros(12), 4, args=args, equalities=equalities).x))
 
-    both = jax.jit(jax.value_and_grad(outcome))
-    error = abs((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5 / both(0.0)[1] - 1)
-    row = {"derivative": "With a linear and a quadratic equality", "relative error": float(error)}
+    row = {"derivative": "With a linear and a quadratic equality", "relative error": data.derivative_error(outcome)}
     return Table("derivatives", "Against central differences", [row])
 
 
@@ -120,7 +118,12 @@ def _pruning_peers(config: Config, real: layer.Layer, run: int) -> dict[str, tup
 
 
 def pruning(
-    config: Config, pattern: str = "2:4", *, columns: int = 256, tokens: int = 32768, efforts: tuple[float, ...] = (1,)
+    config: Config,
+    pattern: str = "2:4",
+    columns: int = 256,
+    *,
+    tokens: int = 32768,
+    efforts: tuple[float, ...] = (0.1,),
 ) -> Table:
     """`pattern` is "2:4" or "half". Our time is that of a first call, since a layer is pruned once."""
     table = partial(Table, "pruning", f"The first attention layer of {layer.MODEL}")
@@ -139,5 +142,5 @@ def pruning(
             raise AssertionError(f"{method} keeps more weights than {pattern} allows.")
         error = real.error(pruned)
         figures = {"held-out error, %": 100 * error, "over SparseGPT's": error / real.error(found["SparseGPT"][0])}
-        rows.append({"pattern": pattern, "method": method} | figures | {"seconds": seconds})
+        rows.append({"pattern": pattern, "columns": columns, "method": method} | figures | {"seconds": seconds})
     return table(rows)

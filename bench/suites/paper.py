@@ -1,7 +1,7 @@
 """Section 4 of Zhou, Xiu and Qi (JMLR 2021), in paper mode and by default, beside the published figures."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import nhtp_jax as nhtp
 from nhtp_jax import Options, problems
 
 from .. import baselines, data, published
-from ..harness import Config, Row, Table, in_parallel, progress, relative_error, timed
+from ..harness import Config, Row, Table, in_parallel, relative_error, timed, warm
 
 _OURS = {"default": Options(), "paper mode": Options.paper()}
 _SENSING = {"gaussian": problems.gaussian, "dct": problems.partial_dct}
@@ -52,66 +52,32 @@ def _means(config: Config, kind: str, m: int, s: int, trials: int) -> Row:
     return {name: float(np.mean([score(p, method(*p.args, s)) for p in drawn])) for name, method in methods.items()}
 
 
-def _points(config: Config, is_logistic: bool, axis: str) -> list[tuple[float, int, int]]:
-    """The label, `m` and `s` of each point of a sweep."""
-    if axis == "s":
-        points = [(s, 52, s) for s in (10, 15, 20, 30)] if is_logistic else [(s, 64, s) for s in range(10, 35, 4)]
-    else:
-        ratios = (0.1, 0.2, 0.3, 0.5, 0.7) if is_logistic else (0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
-        points = [(ratio, math.ceil(256 * ratio), 13) for ratio in ratios]
-    middle = len(points) // 2
-    return points[config.by_mode(slice(1), slice(middle, middle + 1), slice(None))]
+def sweep(config: Config, kind: str = "gaussian", axis: str = "s", *, points: tuple[float, ...], trials: int) -> Table:
+    """The success rate or the mean loss at n = 256. `points` are values of `s`, or with `axis="m"` of m/n."""
+    m = 52 if kind in _LOGISTIC else 64
+    shapes = [(m, point) if axis == "s" else (math.ceil(256 * point), 13) for point in points]
+    # The hardest points go first, so that the cores finish together.
+    means = in_parallel(config, _means, [(kind, *shape, trials) for shape in reversed(shapes)])[::-1]
+    rows = [{"s" if axis == "s" else "m/n": point} | found for point, found in zip(points, means)]
+    title = f"Mean loss, {kind} data" if kind in _LOGISTIC else f"Success rate, {_MATRICES[kind]} matrices"
+    return Table(f"sweep_{kind}_{axis}", f"{title}, {trials} trials", rows)
 
 
-def _sweeps(config: Config) -> Iterator[Table]:
-    """The success rate or the mean loss at n = 256, along `s` and along m/n."""
-    trials = lambda kind: config.by_mode(1, 3, 20) if kind in _LOGISTIC else config.by_mode(1, 20, 100)
-    kinds, axes = list(_SENSING | _LOGISTIC)[:: config.by_mode(2, 2, 1)], ("s", "m/n")[: config.by_mode(1, 1, 2)]
-    sweeps = {(kind, axis): _points(config, kind in _LOGISTIC, axis) for kind in kinds for axis in axes}
-    jobs = [(kind, m, s, trials(kind)) for (kind, _), points in sweeps.items() for _, m, s in points]
-    means = dict(zip(jobs, in_parallel(config, _means, jobs)))
-    for (kind, axis), points in sweeps.items():
-        rows = [{axis: label, **means[kind, m, s, trials(kind)]} for label, m, s in points]
-        title = f"Mean loss, {kind} data" if kind in _LOGISTIC else f"Success rate, {_MATRICES[kind]} matrices"
-        yield Table(f"sweep_{kind}_{axis[0]}", title, rows, f"{title}, over {trials(kind)} trials.")
-
-
-def _cell(error: float, seconds: float) -> str:
-    return f"{error:.2g}, {seconds:.2f} s"
-
-
-def _large_case(config: Config, case: tuple[str, int, int], methods: dict[str, Any], trials: int) -> dict[str, str]:
-    """The mean error or loss of each method, and its mean time."""
-    (kind, n, s), runs = case, {name: [] for name in methods}
-    for seed in range(trials):
-        p = _draw(kind, seed, *config.size(n // (5 if kind in _LOGISTIC else 4), n, s))
-        for name, method in methods.items():
-            if name in _OURS and not seed:  # compiles
-                jax.block_until_ready(method(*p.args, p.s))
-            x, seconds = timed(partial(method, *p.args, p.s))
-            error = _loss(p, x) if kind in _LOGISTIC else np.linalg.norm(np.asarray(x) - np.asarray(p.x_true))
-            runs[name].append((error, seconds))
-    jax.clear_caches()
-    return {name: _cell(*np.mean(found, axis=0)) for name, found in runs.items()}
-
-
-def _large(config: Config, is_logistic: bool) -> Iterator[Table]:
-    if is_logistic and config.mode == "quick":  # one case would take over a minute
-        return
-    cases = lambda known: [case for case in known if (case[0] in _LOGISTIC) == is_logistic][: config.by_mode(1, 1, 99)]
-    label = lambda kind, n, s: ({"problem": kind} if is_logistic else {}) | {"n": n, "s": s}
-    name, title = ("logistic", "Logistic loss and time") if is_logistic else ("sensing", "Error and time, partial DCT")
-    rows = []
-    for case in progress(cases(published.NHTP), name):
-        found = _large_case(config, case, _ours(is_logistic), config.by_mode(1, 1, 3 if case[1] <= 10000 else 1))
-        rows.append(label(*case) | {"published": _cell(*published.NHTP[case])} | found)
-    yield Table(f"paper_{name}", title, rows)
-    rows = []
-    for case in progress(cases(published.BASELINES), "baselines"):
-        for method, found in _large_case(config, case, _baselines(is_logistic), 1).items():
-            known = _cell(*published.BASELINES[case][method])
-            rows.append(label(*case) | {"method": method, "published": known, "measured": found})
-    yield Table(f"baselines_{name}", f"{title}: the baselines", rows)
+def large(config: Config, kind: str = "dct", n: int = 5000, s: int = 50, *, with_baselines: bool = False) -> Table:
+    """One trial beside the paper's mean: the distance from the true signal or the logistic loss, and the time."""
+    is_logistic, rows = kind in _LOGISTIC, []
+    p, figure = _draw(kind, 0, n // (5 if is_logistic else 4), n, s), "loss" if is_logistic else "error"
+    known = published.BASELINES.get((kind, n, s), {}) | {"paper mode": published.NHTP.get((kind, n, s), (None, None))}
+    for name, method in (_ours(is_logistic) | (_baselines(is_logistic) if with_baselines else {})).items():
+        call = partial(method, *p.args, s)
+        x, seconds = warm(call, 1) if name in _OURS else timed(call)
+        found = _loss(p, x) if is_logistic else float(np.linalg.norm(np.asarray(x) - np.asarray(p.x_true)))
+        theirs, their_seconds = known.get(name, (None, None))
+        row = {"data": _MATRICES.get(kind, kind), "n": n, "s": s, "method": name}
+        rows.append(
+            row | {figure: found, f"published {figure}": theirs, "seconds": seconds, "published seconds": their_seconds}
+        )
+    return Table("paper_logistic" if is_logistic else "paper_sensing", "Large problems", rows)
 
 
 def _real_row(name: str, X: Any, y: np.ndarray, training: int, s: int) -> Row:
@@ -131,23 +97,15 @@ def _supplied(config: Config, name: str, s: int) -> Row:
     return _real_row(name, data.standardised(X, training), y, training, s)
 
 
-def _real(config: Config) -> Table:
-    rows, note = [], "Training loss / test loss."
+def real(config: Config, s: int = 10, *, names: tuple[str, ...] = ("arcene", "colon", "leukemia", "duke")) -> Table:
     if config.data is None:
-        note += f" Skipped colon, leukemia, duke and arcene: each {data.NO_DATA}."
-    else:
-        names = ("colon", "leukemia", "duke", "arcene")[: config.by_mode(1, 2, 4)]
-        rows = in_parallel(
-            config, _supplied, [(name, s) for name in names for s in config.by_mode([10], [10], [10, 30])]
-        )
+        return Table("paper_real", "Logistic loss on real data", [], data.NO_DATA)
+    return Table("paper_real", "Logistic loss on real data", in_parallel(config, _supplied, [(n, s) for n in names]))
+
+
+def libsvm(config: Config, *, sizes: tuple[int, ...] = (200, 1000)) -> Table:
+    rows = []
     for files in config.libsvm:
         X, y, training = data.load_libsvm(files.split(","))
-        rows += [_real_row(Path(files.split(",")[0]).name, X, y, training, s) for s in config.size(200, 1000)]
-    return Table("paper_real", "Logistic loss on real data", rows, note)
-
-
-def run(config: Config) -> Iterator[Table]:
-    yield from _sweeps(config)
-    yield from _large(config, is_logistic=False)
-    yield from _large(config, is_logistic=True)
-    yield _real(config)
+        rows += [_real_row(Path(files.split(",")[0]).name, X, y, training, s) for s in sizes]
+    return Table("paper_real", "Logistic loss on real data", rows)

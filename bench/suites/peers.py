@@ -1,7 +1,7 @@
 """The peers on the same problems, each in a process of its own."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 from unittest.mock import patch
 
 import jax
@@ -11,32 +11,16 @@ import scipy.linalg  # noqa: F401  (every solver needs it, so no first call is c
 import nhtp_jax as nhtp
 from nhtp_jax import problems
 
-from .. import data
-from ..harness import Config, Row, Table, installed, isolated, progress, skipped, target, timed
+from ..harness import Config, Row, Table, installed, isolated, over_seeds, relative_error, steady, timed
 
 _PROBLEMS = {
-    "Gaussian": problems.gaussian,
-    "partial DCT": problems.partial_dct,
-    "correlated": problems.correlated_logistic,
-    "independent": problems.independent_logistic,
+    "gaussian": ("Gaussian", problems.gaussian, 4),
+    "dct": ("Partial DCT", problems.partial_dct, 4),
+    "correlated": ("Correlated logistic", problems.correlated_logistic, 5),
+    "independent": ("Independent logistic", problems.independent_logistic, 5),
 }
-_LOGISTIC = ("correlated", "independent")
-_CASES = [
-    ("Gaussian", (64, 256, 10)),
-    ("partial DCT", (2500, 10000, 100)),
-    ("partial DCT", (2500, 10000, 500)),
-    ("correlated", (2000, 10000, 100)),
-    ("independent", (2000, 10000, 100)),
-]
-_MODULES = {
-    "nhtp_jax": "nhtp_jax",
-    "scikit-learn OMP": "sklearn",
-    "abess": "abess",
-    "skscope": "skscope",
-    "PyLops OMP": "pylops",
-}
+_MODULES = {"scikit-learn OMP": "sklearn", "abess": "abess", "skscope": "skscope", "PyLops OMP": "pylops"}
 _COMPILING = ("nhtp_jax", "skscope")  # their first call never stands for a warm one
-_SLOW = 10  # seconds of a first call, beyond which it stands for a warm one too
 
 
 def _skscope(p: problems.Problem) -> Callable[[], Any]:
@@ -78,66 +62,40 @@ def _solver(name: str, p: problems.Problem, is_logistic: bool) -> Callable[[], A
     return lambda: omp(pylops.MatrixMult(A), b, niter_outer=p.s, sigma=1e-12)[0]
 
 
-class Measured(NamedTuple):
-    error: float  # the distance from the true signal, or the logistic loss
-    seconds: float
-    first_seconds: float
-    objective: float
+def _measure(config: Config, name: str, problem: str, n: int, s: int, seeds: int) -> list[Row]:
+    (title, draw, columns_per_row), rows, first = _PROBLEMS[problem], [], None
+    for seed in range(seeds):
+        p = jax.block_until_ready(draw(jax.random.key(seed), n // columns_per_row, n, s))
+        is_logistic = "logistic" in title
+        call = _solver(name, p, is_logistic)
+        if name == "skscope" or (name in _COMPILING and not seed):  # skscope compiles for each new objective
+            compiling = timed(call)[1]
+            first = first or compiling
+        x, seconds = steady(call)
+        x, first = np.asarray(x, config.dtype), first or seconds
+        row = {"problem": "{}, {} x {}, s = {}".format(title, *p.A.shape, s), "solver": name}
+        row |= {"objective": float(p.f(x, *p.args))}
+        row |= {} if is_logistic else {"relative error": float(relative_error(x, p.x_true))}
+        rows.append(row | {"first, seconds": first, "warm, seconds": seconds})
+    return rows
 
 
-def measure(config: Config, name: str, problem: str, shape: tuple[int, ...], seed: int) -> Measured:
-    p, is_logistic = _PROBLEMS[problem](jax.random.key(seed), *shape), problem in _LOGISTIC
-    call = _solver(name, p, is_logistic)
-    x, first = timed(call)
-    once = first > _SLOW and name not in _COMPILING
-    seconds = first if once else np.median([timed(call)[1] for _ in range(1 if first > 3 else 3)])
-    x, (A, b) = np.asarray(x, float), map(np.asarray, p.args)
-    if is_logistic:
-        loss = data.logistic_loss(A @ x, b)
-        return Measured(loss, float(seconds), first, loss + float(1e-6 / len(b) * x @ x))
-    distance = float(np.linalg.norm(x - np.asarray(p.x_true)))
-    return Measured(distance, float(seconds), first, float(np.sum((A @ x - b) ** 2) / 2))
+def _against(ours: list[Row], theirs: list[Row]) -> Row:
+    ratios = [{"warm, over ours": b["warm, seconds"] / a["warm, seconds"]} for a, b in zip(ours, theirs)]
+    return over_seeds(theirs) | over_seeds(ratios)
 
 
-def _median(runs: list[Measured]) -> Measured:
-    return Measured(*np.median(runs, axis=0))
-
-
-def _verdict(case: str, found: dict[str, list[Measured]], is_logistic: bool) -> Row:
-    """`found` has one run of each solver for each seed."""
-    our_runs = found.pop("nhtp_jax")
-    if not found:
-        return skipped(case, "no peer is installed")
-    fastest = np.min([[run.seconds for run in runs] for runs in found.values()], axis=0)
-    ratio = np.median(fastest / [run.seconds for run in our_runs])
-    quality = "objective" if is_logistic else "error"
-    ours, least = getattr(_median(our_runs), quality), min(getattr(_median(runs), quality) for runs in found.values())
-    measured = f"{ratio:.1f} times faster than the fastest; {quality} {ours:.2g} against the lowest, {least:.2g}"
-    met = ratio > 1 and ours <= least
-    return target(case, "faster than every peer, and no worse", measured, met)
-
-
-def run(config: Config) -> Iterator[Table]:
-    rows, verdicts, seeds = [], [], range(config.by_mode(1, 1, 3))
-    for problem, shape in progress(_CASES[: config.by_mode(1, 1, len(_CASES))], "peers"):
-        case, found = "{}, {} x {}, s = {}".format(problem, *shape), {}
-        for name, module in _MODULES.items():
-            if "OMP" in name and problem in _LOGISTIC:
-                continue
-            cells: Row = {"error or loss": "skipped: not installed"}
-            if installed(module):
-                found[name] = [isolated(config, measure, name, problem, shape, seed) for seed in seeds]
-                m = _median(found[name])
-                cells = {"error or loss": f"{m.error:.2g}", "objective": f"{m.objective:.2g}"}
-                cells |= {"warm s": f"{m.seconds:.3g}", "first s": f"{m.first_seconds:.3g}"}
-            rows.append({"problem": case, "solver": name, **cells})
-        if shape[1] == 10000:
-            verdicts.append(_verdict(case, found, problem in _LOGISTIC))
-    note = (
-        f"{f'Medians over {len(seeds)} seeds' if len(seeds) > 1 else 'Seed 0'}. "
-        "The error is the distance from the true signal. "
-        f"A call of over {_SLOW} s is timed once, if its solver compiles nothing."
-    )
-    yield Table("peers", "Peers", rows, note)
-    if verdicts:
-        yield Table("peer_targets", "Against every peer, warm", verdicts)
+def compare(
+    config: Config,
+    problem: str = "dct",
+    n: int = 10000,
+    s: int = 100,
+    *,
+    peers: tuple[str, ...] = tuple(_MODULES),
+    seeds: int = 3,
+) -> Table:
+    absent = [name for name in peers if not installed(_MODULES[name])]
+    names = ["nhtp_jax", *(name for name in peers if name not in absent)]
+    runs = [isolated(config, _measure, name, problem, n, s, seeds) for name in names]
+    note = f"Skipped, since not installed: {', '.join(absent)}." if absent else ""
+    return Table("peers", "Peers", [_against(runs[0], rows) for rows in runs], note)

@@ -1,7 +1,6 @@
 """The fitted models against statsmodels' coefficients, and against abess's supports."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ import nhtp_jax as nhtp
 from nhtp_jax.estimators import SparseClassifier, SparseCox, SparsePCA, SparseRegressor
 
 from ... import data
-from ...harness import Config, Row, in_parallel, installed, target
-from .models import autoregressive
+from ...harness import Config, Row, Table, in_parallel, installed
+from .models import autoregressive, figure, figures
 
 _SIZE = 8
 
@@ -113,33 +112,31 @@ _GAPS = {
 _LOSSES = {"Cox": _cox_losses, "Ordinal": _ordinal_losses, "PCA": _pca_losses}
 
 
-def _against_statsmodels(config: Config, name: str) -> Row:
-    gap = max(_GAPS[name](*_sample(seed, 12)) for seed in range(config.by_mode(1, 1, 3)))
-    wanted, bound = ("loss to 1e-3", 1e-3) if name == "Quantile" else ("coefficients to 1e-5", 1e-5)
-    return target(f"{name}, all features, no ridge", f"statsmodels' {wanted}", f"{gap:.0e}", gap <= bound)
-
-
-def _against_abess(config: Config, name: str) -> Row:
-    """Each support is refitted by neither side, so that only the selection counts."""
-    own, theirs = np.transpose([_LOSSES[name](*_sample(seed, 300)) for seed in range(config.by_mode(1, 2, 10))])
-    no_worse, better = np.sum(own <= theirs + 1e-8 * np.abs(theirs)), np.sum(own < theirs - 1e-8 * np.abs(theirs))
-    return target(
-        f"{name}, 200 x 300, sparsity {_SIZE}",
-        "no worse than abess in 9 of 10",
-        f"{no_worse} of {len(own)}, better in {better}",
-        no_worse >= 0.9 * len(own),
-    )
-
-
-def _quietly(config: Config, case: Callable[[Config, str], Row], name: str) -> Row:
+def _gap(config: Config, name: str, seeds: int) -> Row:
     warnings.simplefilter("ignore")
-    return case(config, name)
+    gap = max(_GAPS[name](*_sample(seed, 12)) for seed in range(seeds))
+    what = "largest excess over statsmodels' loss" if name == "Quantile" else "largest gap to statsmodels' coefficients"
+    return figure(f"{name}, all features, no ridge", what, gap)
 
 
-def with_other_software(config: Config) -> list[Row]:
-    jobs = [(_against_statsmodels, name) for name in _GAPS]
-    jobs += [(_against_abess, name) for name in _LOSSES if installed("abess")]
-    return in_parallel(config, _quietly, jobs[:: config.by_mode(6, 1, 1)])
+def against_statsmodels(config: Config, *, models: tuple[str, ...] = tuple(_GAPS), seeds: int = 3) -> Table:
+    if not installed("statsmodels"):
+        return figures([], "Skipped: statsmodels is not installed.")
+    return figures(in_parallel(config, _gap, [(name, seeds) for name in models]))
+
+
+def _wins(config: Config, name: str, seeds: int) -> Row:
+    """Each support is refitted by neither side, so that only the selection counts."""
+    warnings.simplefilter("ignore")
+    own, theirs = np.transpose([_LOSSES[name](*_sample(seed, 300)) for seed in range(seeds)])
+    better, worse = (int(np.sum(a < b - 1e-8 * np.abs(b))) for a, b in ((own, theirs), (theirs, own)))
+    return figure(f"{name}, 200 x 300, sparsity {_SIZE}", f"strictly lower loss, of {seeds}", better, "abess", worse)
+
+
+def against_abess(config: Config, *, models: tuple[str, ...] = tuple(_LOSSES), seeds: int = 10) -> Table:
+    if not (installed("abess") and installed("statsmodels")):
+        return figures([], "Skipped: it needs abess and statsmodels.")
+    return figures(in_parallel(config, _wins, [(name, seeds) for name in models]))
 
 
 def _against_solve(config: Config, name: str, sizes: list[int]) -> list[float]:
@@ -148,15 +145,15 @@ def _against_solve(config: Config, name: str, sizes: list[int]) -> list[float]:
     return [float(fitted(s) / (2 * nhtp.solve(data.squares, np.zeros(X.shape[1]), s, args=args).fun)) for s in sizes]
 
 
-def with_solve(config: Config) -> Row:
-    sizes: dict[str, list[int]] = {}
-    for row in [row for row in data.references(config) if row["loss"] == "squares"][:: config.by_mode(99, 18, 1)]:
-        sizes.setdefault(row["data"], []).append(row["s"])
-    ratios = np.concatenate(in_parallel(config, _against_solve, list(sizes.items())))
-    same = np.sum(ratios <= 1 + 1e-8)
-    return target(
-        "Fixed sparsity on the reference regressions",
-        "what solve reaches",
-        f"on {same} of {len(ratios)}, at most {ratios.max():.3f} of it",
-        same == len(ratios),
+def against_solve(config: Config) -> Table:
+    if config.data is None:
+        return figures([], data.NO_DATA)
+    jobs = [(name, [row["s"] for row in data.references(config) if row["data"] == name]) for name in data.REGRESSIONS]
+    ratios = np.concatenate(in_parallel(config, _against_solve, jobs))
+    case = f"Fixed sparsity, {len(ratios)} reference regressions"
+    return figures(
+        [
+            figure(case, "above what `solve` reaches", int(np.sum(ratios > 1 + 1e-8))),
+            figure(case, "largest ratio to it", ratios.max()),
+        ]
     )

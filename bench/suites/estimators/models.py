@@ -8,6 +8,7 @@ from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from nhtp_jax.estimators import SparseClassifier, SparseRegressor
 
 from ... import data
+from ...harness import Row, Table
 
 
 def ours(classifies: bool, sparsity: int | None = None) -> Any:
@@ -45,3 +46,11 @@ def autoregressive(rng: np.random.Generator, m: int, n: int) -> np.ndarray:
     for j in range(1, n):
         X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
     return X
+
+
+def figure(case: str, what: str, value: float, peer: str | None = None, theirs: float | None = None) -> Row:
+    return {"case": case, "figure": what, "nhtp_jax": value, "against": peer, "its figure": theirs}
+
+
+def figures(rows: list[Row], note: str = "") -> Table:
+    return Table("estimators", "Estimators", rows, note)

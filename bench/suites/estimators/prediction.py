@@ -1,6 +1,7 @@
 """How well the default predicts, and with how many features."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
@@ -10,8 +11,8 @@ from sklearn.preprocessing import StandardScaler
 from nhtp_jax.estimators import SparseRegressor
 
 from ... import data
-from ...harness import Config, Row, in_parallel, installed, target
-from .models import MODELS, autoregressive, error, predictor
+from ...harness import Config, Row, Table, in_parallel, installed
+from .models import MODELS, autoregressive, error, figure, figures, predictor
 
 
 def scores(config: Config, method: str, name: str, seeds: range) -> np.ndarray:
@@ -20,7 +21,7 @@ def scores(config: Config, method: str, name: str, seeds: range) -> np.ndarray:
     (X, y, _), classifies, runs = data.load(config, name), name in data.CLASSIFICATIONS, []
     splitter = StratifiedKFold if classifies else KFold
     for seed in seeds:
-        for train, test in splitter(config.by_mode(2, 3, 3), shuffle=True, random_state=seed).split(X, y):
+        for train, test in splitter(3, shuffle=True, random_state=seed).split(X, y):
             if method == "ours":
                 Z = scipy.sparse.csr_array(X) if name == "basehock" else X
             else:
@@ -32,62 +33,60 @@ def scores(config: Config, method: str, name: str, seeds: range) -> np.ndarray:
     return np.array(runs)
 
 
-def _cell(name: str, loss: float, wrong: float, size: float) -> str:
-    return f"{loss:.4g}{f', {wrong:.1%} wrong' if name in data.CLASSIFICATIONS else ''} ({size:.0f})"
-
-
-def held_out(config: Config) -> tuple[list[Row], list[Row]]:
-    """A row for each data set, and the targets."""
-    methods = [method for method in MODELS if method != "abess" or installed("abess")]
-    names = (data.REGRESSIONS + data.CLASSIFICATIONS)[: config.by_mode(1, 3, 9)]
-    jobs = [(method, name, range(config.by_mode(1, 1, 3))) for name in reversed(names) for method in methods]
+def held_out(
+    config: Config, *, names: tuple[str, ...] = data.REGRESSIONS + data.CLASSIFICATIONS, seeds: int = 3
+) -> Iterator[Table]:
+    if config.data is None:
+        yield Table("held_out", "Estimators on real data", [], data.NO_DATA)
+        return
+    labels = {"ours": "nhtp_jax", "L1": "L1"} | ({"abess": "abess"} if installed("abess") else {})
+    jobs = [(method, name, range(seeds)) for name in reversed(names) for method in labels]  # the longest first
     found = {job[:2]: runs.mean(axis=0) for job, runs in zip(jobs, in_parallel(config, scores, jobs))}
-    rows = [{"data": name, **{method: _cell(name, *found[method, name]) for method in methods}} for name in names]
-    over = lambda peer, column: np.array([found["ours", name][column] / found[peer, name][column] for name in names])
-    mean = lambda ratios: float(np.exp(np.mean(np.log(ratios))))
-    errors, features = over("L1", 0), mean(over("L1", 2))
-    summaries = [
-        target(
-            f"Held-out error over L1's, geometric mean of {len(names)} real data sets",
-            "1.0, with 0.7 of its features; no set above 1.25",
-            f"{mean(errors):.2f}, with {features:.2f}; L1 is better on {np.sum(errors > 1)}, "
-            f"most on {names[errors.argmax()]} ({errors.max():.2f})",
-            mean(errors) <= 1 and features <= 0.7 and errors.max() <= 1.25,
-        )
+    rows = [
+        {"data": name}
+        | {f"{label}: error": found[method, name][0] for method, label in labels.items()}
+        | {f"{label}: features": round(found[method, name][2]) for method, label in labels.items()}
+        for name in names
     ]
-    if "abess" in methods:
-        ratio = mean(over("abess", 0))
-        summaries.append(target("The same over abess's", "0.9", f"{ratio:.2f}", ratio <= 0.9))
-    return rows, summaries
+    yield Table("held_out", "Estimators on real data", rows)
+    over = lambda peer, column: np.array([found["ours", name][column] / found[peer, name][column] for name in names])
+    mean, case = lambda ratios: float(np.exp(np.mean(np.log(ratios)))), f"{len(names)} real data sets"
+    errors = over("L1", 0)
+    rows = [figure(case, f"error over {peer}'s, geometric mean", mean(over(peer, 0))) for peer in list(labels)[1:]]
+    rows += [
+        figure(case, "features over L1's, geometric mean", mean(over("L1", 2))),
+        figure(case, "largest error over L1's", errors.max()),
+        figure(case, "sets with the lower error", int(np.sum(errors < 1)), "L1", int(np.sum(errors > 1))),
+    ]
+    yield figures(rows)
 
 
-def _support(config: Config) -> Row:
-    (m, n, s), exact = config.size(500, 5000, 10), []
-    for seed in range(config.by_mode(1, 1, 10)):
+def _support(samples: int) -> Row:
+    (m, n, s), exact = (500, 5000, 10), 0
+    for seed in range(samples):
         rng, w = np.random.default_rng(seed), np.zeros(n)
         X = autoregressive(rng, m, n)
         w[rng.choice(n, s, replace=False)] = rng.uniform(1, 2, s) * rng.choice([-1, 1], s)
-        exact.append(np.array_equal(SparseRegressor().fit(X, X @ w + rng.standard_normal(m)).get_support(), w != 0))
-    measured = f"{sum(exact)} of {len(exact)}"
-    return target("500 x 5000, 10 true features", "exactly those in 9 of 10", measured, np.mean(exact) >= 0.9)
+        exact += np.array_equal(SparseRegressor().fit(X, X @ w + rng.standard_normal(m)).get_support(), w != 0)
+    return figure(f"{m} x {n}, {s} true features", f"exactly those, of {samples}", exact)
 
 
-def _strong_signal(config: Config) -> Row:
+def _strong_signal(samples: int) -> Row:
     w, risks = np.repeat([1.0, 0.0], 5), []
-    for seed in range(config.by_mode(2, 20, 100)):
+    for seed in range(samples):
         rng = np.random.default_rng(seed)
         X = rng.standard_normal((100, 10))
         y = X @ w + np.sqrt(w @ w / 6) * rng.standard_normal(100)
         models = [SparseRegressor(alpha=alpha).fit(X, y) for alpha in ("auto", 0)]
         risks.append([np.sum((model.coef_ - w) ** 2) + model.intercept_**2 for model in models])
-    ratio = np.divide(*np.mean(risks, axis=0))
-    wanted, measured = "an excess risk within 1.15 of alpha=0", f"{ratio:.2f}, over {len(risks)} samples"
-    return target("100 x 10, signal-to-noise 6", wanted, measured, ratio <= 1.15)
+    ridged, plain = np.mean(risks, axis=0)
+    return figure("100 x 10, signal-to-noise 6", f"mean excess risk, {samples} samples", ridged, "`alpha=0`", plain)
 
 
-def _case(config: Config, name: str) -> Row:
-    return {"support": _support, "strong signal": _strong_signal}[name](config)
+def _design(config: Config, name: str, samples: int) -> Row:
+    return {"wide": _support, "strong": _strong_signal}[name](samples)
 
 
-def synthetic(config: Config) -> list[Row]:
-    return in_parallel(config, _case, [("support",), ("strong signal",)])
+def synthetic(config: Config, *, wide: int = 10, strong: int = 100) -> Table:
+    """The arguments are the numbers of samples of each design."""
+    return figures(in_parallel(config, _design, [job for job in (("wide", wide), ("strong", strong)) if job[1]]))
