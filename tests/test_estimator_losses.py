@@ -34,9 +34,19 @@ def near(actual, expected, dtype=np.float64):
             PoissonRegressor(alpha=0.1, tol=1e-10),
             np.round(np.exp(y / 3)),
         ),
-        (SparseRegressor(3, alpha=0.1, loss="gamma"), GammaRegressor(alpha=0.1, tol=1e-10), np.exp(y / 3)),
+        pytest.param(
+            SparseRegressor(3, alpha=0.1, loss="gamma"),
+            GammaRegressor(alpha=0.1, tol=1e-10),
+            np.exp(y / 3),
+            marks=pytest.mark.slow,
+        ),
         (SparseClassifier(3, alpha=0.1), LogisticRegression(C=1 / 6, tol=1e-10), y > 4),
-        (SparseClassifier(3, alpha=0.1), LogisticRegression(C=1 / 6, tol=1e-10), np.digitize(y, [3, 5])),
+        pytest.param(
+            SparseClassifier(3, alpha=0.1),
+            LogisticRegression(C=1 / 6, tol=1e-10),
+            np.digitize(y, [3, 5]),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["squared", "poisson", "gamma", "binary", "multinomial"],
 )
@@ -57,6 +67,7 @@ def test_huber_ignores_outliers_in_any_units():
         )
 
 
+@pytest.mark.slow
 def test_a_loss_function():
     model = SparseClassifier(3, loss=optax.l2_loss, alpha=0).fit(X, y > 4)
     assert not hasattr(model, "predict_proba")
@@ -81,6 +92,7 @@ def test_an_offset_in_least_squares_and_in_logistic_regression():
     near(ours.predict_proba(X, offset=OFFSET)[:, 1], theirs.mu)
 
 
+@pytest.mark.slow
 def test_a_multinomial_offset_has_a_column_for_each_class():
     labels, offset = GRADES.clip(max=2), np.outer(OFFSET, [0, 1, -2])
     model = SparseClassifier(3, alpha=0).fit(X, labels, offset=offset)

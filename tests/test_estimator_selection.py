@@ -68,6 +68,15 @@ def test_a_strong_signal_is_not_shrunk():
 
 
 @pytest.mark.slow
+def test_a_few_wide_rows_get_no_weak_ridge():
+    wide = np.random.default_rng(0).standard_normal((30, 1000))
+    labels = np.arange(30) % 2
+    wide[:, 0] += 10 * labels
+    model = SparseClassifier().fit(wide, labels)
+    assert model.support_[0] and model.alpha_ == pytest.approx(1 / 30)
+
+
+@pytest.mark.slow
 def test_a_size_between_those_of_the_grid_is_found():
     rng = np.random.default_rng(0)
     wide = rng.standard_normal((200, 100))

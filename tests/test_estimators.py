@@ -54,6 +54,7 @@ def test_sparse_input_gives_the_dense_answer(dtype):
     assert not seen
 
 
+@pytest.mark.slow
 def test_positive_groups_and_several_outputs():
     model = SparseRegressor(2, positive=True, groups=np.arange(14) // 2).fit(
         X, np.c_[X[:, 0] - X[:, 9], X[:, 1] + X[:, 4]]

@@ -19,6 +19,7 @@ from ._design import Design, rounded_up
 from ._families.family import Family
 
 _STEPS = 3  # of pursuit for each size of a rough path, at an effort of 1
+_POLISHES = 2
 _MOST_ENTRIES = 2**25  # in the answer of one call
 
 
@@ -78,9 +79,10 @@ class Problem:
     def polish(self, setting: Setting, fit: Fits, room: int) -> Fits:
         """`refit` by the program that grew the fit, where that is enough. It spares a compilation."""
         confined = self._confined(setting, fit)
-        (fit,) = self._grow([confined], [room], self._x0(setting, fit), together=1)
-        if fit.status[0] != Status.NONFINITE and self._is_stationary(confined, fit):
-            return fit._replace(status=np.array([Status.CONVERGED]))
+        for _ in range(_POLISHES):
+            (fit,) = self._grow([confined], [room], self._x0(setting, fit), together=1)
+            if fit.status[0] != Status.NONFINITE and self._is_stationary(confined, fit):
+                return fit._replace(status=np.array([Status.CONVERGED]))
         return self.refit(setting, fit, room)
 
     def grow(self, settings: Sequence[Setting], sizes: Sequence[int], *, together: int) -> Iterator[Fits]:

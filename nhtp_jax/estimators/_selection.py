@@ -122,7 +122,9 @@ class Selector:
     def _by_validation(self, validation: CrossValidation) -> Selection:
         model = self.model
         if isinstance(model.alpha, str):
-            alphas = default_ridges(self.problem.family, self.sample.weights, self.rows)
+            alphas = default_ridges(
+                self.problem.family, self.sample.weights, rows=self.rows, features=self.problem.design.features
+            )
         else:
             alphas = sorted(set(map(float, np.atleast_1d(model.alpha))))
         choose = partial(Curve.choice, parsimonious=is_among(model.sparsity, ("auto",)), epsilon=self.epsilon)

@@ -11,9 +11,9 @@ from ._families.family import Family
 from ._folds import Folds
 from ._problem import Fits, Problem, Setting
 
-_RIDGES = (1 / 64, 1 / 8, 1)  # in units of the loss's curvature
+_RIDGE_RATIO = 8  # between neighbours in the grid, at most
 _EVERY_SIZE_UP_TO = 24
-_FIRST_LIMIT, _LAST_LIMIT = 96, 384  # on the size; the second where the loss still falls at the first
+_FIRST_LIMIT, _LAST_LIMIT = 96, 256  # on the size; the second where the loss still falls at the first
 _NOISE, _CLEAR = 0.5, 2.0  # in standard errors of a difference between two sizes
 _LEAST_SPREAD = 0.2  # of a score's own; two models that barely differ would make any gain look certain
 
@@ -49,8 +49,13 @@ def first_best(scores: np.ndarray, epsilon: float) -> int:
     return int(np.argmax(scores <= finite.min() + 16 * epsilon * np.ptp(finite))) if len(finite) else 0
 
 
-def default_ridges(family: Family, weights: np.ndarray, rows: float) -> list[float]:
-    return sorted({family.weakest_ridge / rows, *(ridge * family.curvature(weights) for ridge in _RIDGES)})
+def default_ridges(family: Family, weights: np.ndarray, *, rows: float, features: int) -> list[float]:
+    """Four weights, up to the loss's curvature."""
+    # The wider the data, the likelier that a few columns separate it by chance, held-out rows included.
+    weakest = min(1.0, family.weakest_ridge * max(1.0, features / rows)) / rows
+    strongest = max(family.curvature(weights), weakest)
+    ratio = min(_RIDGE_RATIO, (strongest / weakest) ** (1 / 3)) if weakest else _RIDGE_RATIO
+    return sorted({weakest, strongest / ratio**2, strongest / ratio, strongest})
 
 
 def spaced_sizes(largest: int) -> list[int]:
