@@ -60,6 +60,7 @@ def _figure(columns: int, rows: int, width: float) -> tuple[Any, list[Any]]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(width * columns, 3.6 * rows), layout="constrained")
+    figure.get_layout_engine().set(wspace=0.07, h_pad=0.1, w_pad=0.1)
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)

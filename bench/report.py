@@ -11,7 +11,7 @@ from .figures import draw_all
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.{4 if abs(value) >= 1e-3 else 2}g}"
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.{4 if abs(value) >= 1e-3 else 3}g}"
 
 
 def markdown(table: dict[str, Any]) -> str:

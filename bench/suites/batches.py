@@ -113,6 +113,7 @@ def _million(config: Config, count: int) -> Row:
 
 
 def million(config: Config, *, count: int = 10**6) -> Table:
+    """The large batch runs once, after a tenth of it has compiled the programs."""
     return Table("million", "Many patches, effort 0, float32", [isolated(config, _million, count)])
 
 
@@ -151,7 +152,7 @@ def own_matrices(config: Config, *, count: int = 300, s: int = 12) -> Table:
     )
 
 
-def logistic(config: Config, *, count: int = 100, s: int = 5) -> Table:
+def logistic(config: Config, *, count: int = 50, s: int = 5) -> Table:
     A, _, Z = data.signals(0, count, 200, 256, s)
     A, Y = 200**0.5 * A, jnp.asarray(200**0.5 * Z + np.random.default_rng(1).logistic(size=Z.shape) > 0, float)
     return _unshared(

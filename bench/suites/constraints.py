@@ -1,6 +1,7 @@
 """Several budgets and equalities: portfolios, principal components and a pruned layer."""
 
 import itertools
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 import nhtp_jax as nhtp
 
 from .. import data, exhaustive, layer, portfolios
-from ..harness import Config, Row, Table, in_turns, installed, isolated, over_seeds, steady, timed
+from ..harness import Config, Row, Table, in_parallel, in_turns, installed, isolated, over_seeds, steady, timed
 
 _OLDER = ("pytree", "free", "groups", "bounds", "complex", "sparse")
 
@@ -95,6 +96,16 @@ def derivative(config: Config) -> Table:
 
     row = {"derivative": "With a linear and a quadratic equality", "relative error": data.derivative_error(outcome)}
     return Table("derivatives", "Against central differences", [row])
+
+
+def _part(config: Config, function: Callable[..., Table], *args: str) -> Table:
+    return function(config, *args)
+
+
+def accuracy(config: Config) -> Iterator[Table]:
+    """The cases above that time nothing, on several cores."""
+    parts = [(derivative,), (tracking, "float64"), (tracking, "float32"), (components,), (infeasible,)]
+    yield from in_parallel(config, _part, parts)
 
 
 def _output_error(w: Array, dense: Array, hessian: Array) -> Array:

@@ -125,7 +125,7 @@ def profile(config: Config, n: int = 10000, s: int = 500) -> Table:
         "column_norms": "the first gradient, with column norms",
         "full_gradient": "other full gradients",
         "gather_columns": "gathers",
-        "newton": "Newton solves",
+        "newton": "refits",
         "selection": "selection",
     }
     totals = Counter(dict.fromkeys([*parts.values(), "the rest"], 0.0))
