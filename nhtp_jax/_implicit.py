@@ -17,6 +17,7 @@ from ._constraints.bounds import Bounds
 from ._constraints.equalities import least_squares
 from ._kernels.checked import checked_inverse, checked_iterations
 from ._kernels.indexing import scatter, take
+from ._kernels.noise import uniform
 from ._method.task import Solution
 from ._objective.jaxpr.program import dependents
 from ._objective.problem import Problem
@@ -118,9 +119,14 @@ def _along_equalities(
     normal_change = -fit(values_change) @ normals
     rhs = -tangent(weight * (slope_change + pull_change) + hessian(normal_change))
 
+    # The normal directions get a typical tangent curvature: a far larger one would round that away.
+    probe = tangent(jnp.where(weight > 0, uniform(jnp.arange(len(z)), 0).astype(z.dtype) - 0.5, 0))
+    typical = lax.stop_gradient(jnp.abs(probe @ hessian(probe)) / (probe @ probe))
+    filler = jnp.where((typical > 0) & (probe @ probe > 1e-6), typical, 1)
+
     def product(v: Array) -> Array:
         along = tangent(v)
-        return tangent(hessian(along)) + jnp.where(weight > 0, v - along, 0)
+        return tangent(hessian(along)) + jnp.where(weight > 0, filler * (v - along), 0)
 
     rows = lambda basis: jax.vmap(product)(jnp.eye(len(z), dtype=z.dtype) if basis is None else basis)
     return weight * (normal_change + _solve(solver, product, rows, weight > 0, jnp.ones_like(z), rhs))

@@ -35,6 +35,7 @@ def controls_for(solver: Solver, call: Call) -> Controls:
         limit=np.int32(call.limit),
         effort=real(min(options.effort, 1e20)),
         share=real(1),
+        trims=np.bool_(call.description.items is None or options.effort > 1),
         tol=real(-1 if options.tol is None else options.tol),
         max_iter=np.int32(_NO_CAP if max_iter is None else max_iter),
     )

@@ -18,11 +18,7 @@ Operator = Callable[[Array], Array]
 Solve = Callable[[Operator, Array], Array]
 
 _REFINEMENTS = 3
-
-
-def _accuracy(epsilon: float) -> float:
-    """The relative error that an answer may have: 2e-3 in float32, and 7e-7 in float64."""
-    return epsilon**0.39
+_ACCURACY = 4e-3  # the relative error beyond which an answer is NaN
 
 
 class _Root(NamedTuple):
@@ -51,7 +47,7 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
 
         solution, left = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
         error, whole = fold(peaks=[jnp.abs(left), jnp.abs(rows @ rhs)])
-        return jnp.where(error <= _accuracy(epsilon) * whole, solution, jnp.nan)
+        return jnp.where(error <= _ACCURACY * whole, solution, jnp.nan)
 
     return solve
 
@@ -85,7 +81,7 @@ def checked_iterations(scale: Array, active: Array, epsilon: float, limit: int) 
     # Scaling changes which solution is least, so it is kept for systems that need it.
     largest, least = jnp.max(jnp.where(active, scale, 0)), jnp.min(jnp.where(active, scale, jnp.inf))
     weight = jnp.where(active, lax.rsqrt(jnp.where(largest > 1e3 * least, scale, largest)), 0)
-    reduction, accuracy = epsilon**0.8, _accuracy(epsilon)
+    reduction = epsilon**0.8
 
     def solve(product: Operator, rhs: Array) -> Array:
         scaled, rhs = lambda v: weight * product(weight * v), weight * rhs
@@ -94,14 +90,14 @@ def checked_iterations(scale: Array, active: Array, epsilon: float, limit: int) 
             """A second run, on the true residual, must find next to nothing."""
             first = conjugate_gradients(operator, rhs, reduction, limit)
             second = conjugate_gradients(operator, rhs - operator(first.solution), 1e-2, limit)
-            settled = jnp.linalg.norm(second.solution) <= accuracy * jnp.linalg.norm(first.solution)
+            settled = jnp.linalg.norm(second.solution) <= _ACCURACY * jnp.linalg.norm(first.solution)
             return jnp.where((first.error <= reduction**2) & settled, first.solution + second.solution, jnp.nan)
 
         def by_normal_equations(_: Array) -> Array:
             solution = refined(lambda v: scaled(scaled(v)), scaled(rhs))
             # They square the condition number, so what they leave must be small, or plainly in the null space.
             left = rhs - scaled(solution)
-            small = jnp.linalg.norm(left) <= accuracy**2 * 16 * jnp.linalg.norm(rhs)
+            small = jnp.linalg.norm(left) <= epsilon**0.6 * jnp.linalg.norm(rhs)
             null = jnp.linalg.norm(scaled(left)) <= 1e-11 * jnp.linalg.norm(scaled(rhs))
             return jnp.where(small | null, solution, jnp.nan)
 

@@ -17,7 +17,7 @@ from .._kernels.indexing import take
 from .._objective.cost import Cost
 from .gram import select_forwards
 from .metric import energy
-from .pursuit import hard_threshold, way_out
+from .pursuit import NUDGE_LENGTH, hard_threshold, way_out
 from .refit.minimise import Refit, refit
 from .refit.newton import Newton
 from .refit.plan import RefitPlan
@@ -28,7 +28,6 @@ MOST_HALVINGS = 3  # of eta
 _MOST_STEPS = 100  # beyond those that grow the support
 _COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
 _UNSETTLED = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
-_NUDGE = 1e-2  # of a gradient step
 _CAUTION = 8  # so many times fewer are then added at once
 
 
@@ -159,7 +158,7 @@ class Descend:
         task, point, kind = self.task, state.best.point, state.choice.kind
         x = task.expand(point)
         if self.plan.may_start_badly:
-            x -= jnp.where((kind == PROBE) | (kind == NUDGE), _NUDGE * state.direction, 0)
+            x -= jnp.where((kind == PROBE) | (kind == NUDGE), NUDGE_LENGTH * state.direction, 0)
         return refit(
             newton,
             take(x, newton.local.slots),
@@ -228,13 +227,15 @@ class Descend:
         # A gradient that is still undefined beside the start is no mere kink.
         broken = view.undefined & (was == (PROBE if self.plan.may_start_badly else START))
         broken |= (was == START) & ~(jnp.isfinite(point.value) & task.metric(best.metric).data_is_finite)
-        settled = jnp.where(task.meets_target(point), task.filled(point) <= 1, flat & point.feasible)
+        settled = jnp.where(
+            task.meets_target(point), (task.filled(point) <= 1) | ~task.controls.trims, flat & point.feasible
+        )
         unchanged = best.start_value - point.value <= task.epsilon**0.5 * jnp.abs(point.value)
         return first_that(
             [
                 broken,
                 ~(flat | stuck | out_of_steps),
-                settled | (task.controls.limit == 0),
+                settled | (task.controls.limit == 0) | (task.controls.effort == 0),
                 state.from_saddle,
                 unchanged,
             ],

@@ -59,7 +59,7 @@ class Finish:
         task, best, epsilon, tol = self.task, state.best, self.task.epsilon, self.task.controls.tol
         newton = Newton(self.plan.refit, task, task.metric(best.metric), best.point.chosen, best.blocks)
         fit, trial = newton.try_step(state.fit)
-        exact = fits_exactly(newton, fit, tightly=True)
+        exact = fits_exactly(newton, fit)
         aim, due = lambda fit: newton.take_aim(fit, tight=True, careful=self.careful), trial.arrived & ~exact
         fit = when(due, aim, fit) if self.plan.refit.is_costly else pick(due, aim(fit), fit)
         point, value, gain = newton.point(fit), fit.sample.value, jnp.where(exact, 0, fit.aim.gain)
@@ -67,9 +67,9 @@ class Finish:
         tally = best.tally.record(trial.moved, fun=value, residual=residual, step_size=fit.last_length)
 
         lower = value < best.point.value - 4 * epsilon * jnp.abs(value)
-        in_vain = (
-            trial.moved & ~lower & (gain >= _PROGRESS * state.last_gain) & (gain < jnp.inf) & (fit.last_length > 1e-3)
-        )
+        # A short step may only have landed on a bound, and so says nothing unless little was to be gained.
+        telling = (fit.last_length > 1e-3) | (gain <= self.default_tol * jnp.abs(value))
+        in_vain = trial.moved & ~lower & (gain >= _PROGRESS * state.last_gain) & (gain < jnp.inf) & telling
         stalled = (trial.stuck & ~trial.arrived) | in_vain | exact
         polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.

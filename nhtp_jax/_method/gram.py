@@ -15,6 +15,9 @@ from .._objective.problem import Problem
 from .._objective.quadratic import hessian_products
 from .metric import Metric, assemble, collinear
 
+# This share of a column's curvature counts as remaining in any case. Without it, a column that nearly repeats the
+# chosen ones can win by fitting noise with huge coefficients that cancel.
+RESTRAINT = 0.1
 _NEGLIGIBLE = 64  # times the rounding of the whole gain, below which a unit's slope is no reason to add it
 
 
@@ -83,12 +86,12 @@ def select_forwards(
         value -= gradient[units.free] @ gram.free_inverse @ gradient[units.free] / 2
         gradient -= gradient[units.free] @ metric.absorbed
     counted = slice(None) if units.owner is None else np.flatnonzero(units.owner >= 0)
-    hessian, floor = gram.hessian[counted][:, counted], collinear(epsilon) * metric.scale[counted]
-    floor = jnp.fmax(floor, collinear(epsilon) ** 2 * metric.diagonal[counted])
+    hessian, scale = gram.hessian[counted][:, counted], metric.scale[counted]
+    floor = collinear(epsilon) * jnp.fmax(scale, collinear(epsilon) * metric.diagonal[counted])
 
     def add(state: _Growth) -> _Growth:
         independent = (state.remaining > floor) & sparsity.may_join(state.chosen)
-        gains = jnp.where(independent, state.gradient**2 / state.remaining, 0)
+        gains = jnp.where(independent, state.gradient**2 / (state.remaining + RESTRAINT * scale), 0)
         given = lax.dynamic_index_in_dim(chosen, state.place, keepdims=False)
         unit = jnp.where(given < units.count, given, lax.argmax(gains, 0, jnp.int32))
         at = lambda values: lax.dynamic_index_in_dim(values, unit, -1, keepdims=False, allow_negative_indices=False)

@@ -10,17 +10,31 @@ from .metric import Metric, energy
 from .survey import SurveyPlan
 from .task import Task
 
+NUDGE_LENGTH = 1e-2  # of a gradient step
+
 
 @jax.named_scope("selection")
 def hard_threshold(
-    plan: SurveyPlan, task: Task, metric: Metric, x: Array, *, step: Array, size: Array, keeps_all: Array | bool = False
+    plan: SurveyPlan,
+    task: Task,
+    metric: Metric,
+    x: Array,
+    *,
+    step: Array,
+    size: Array,
+    keeps_all: Array | bool = False,
+    emphasis: tuple[Array, Array] | None = None,
 ) -> Array:
     """The paper's T: the `size` largest units of `x - step`, where `step` is eta times the gradient.
 
     Both are taken at unit curvature. With `keeps_all`, the units in use stay whatever their size.
+    `emphasis` holds some units, and factors for their squared sizes.
     """
     units = task.problem.units
-    ranks = ranked(energy(plan.tables, metric, units, task.region.bounds, x - step))
+    sizes = energy(plan.tables, metric, units, task.region.bounds, x - step)
+    if emphasis is not None:
+        sizes = sizes.at[emphasis[0]].multiply(emphasis[1], mode="drop", wrap_negative_indices=False)
+    ranks = ranked(sizes)
     return task.sparsity.best(jnp.where(keeps_all & units.used(x), FIRST, ranks), size)
 
 

@@ -67,10 +67,9 @@ def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, s
     metric = task.metric(carried)
     if contact is not None:
         # Until the equalities hold, only a move towards them counts.
+        normals, values = task.region.normals(x, metric.scale)
         broken = contact.violation > 0
-        gradient = jnp.where(broken, 0, gradient) + task.region.pull(
-            x, jnp.where(broken, contact.values, contact.multipliers)
-        )
+        gradient = jnp.where(broken, values @ normals, gradient + task.region.pull(x, contact.multipliers))
     if metric.absorbed is not None:
         gradient -= projected(gradient, x, bounds)[free] @ metric.absorbed
 
@@ -83,17 +82,19 @@ def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, s
     noise = task.epsilon**2 * (size + 16 * jnp.abs(value))
     explained = (outside <= 4 * inside + noise) | (jnp.abs(value) <= 16**2 * noise)
     flat = (flaws == 0) & (jnp.maximum(inside, outside) <= 64**2 * noise) & explained
+    if contact is not None:
+        flat = jnp.where(broken, (flaws == 0) & (inside + outside == 0), flat)
     gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
     direction = displacement(plan.tables, metric, projected(gradient, x, bounds))
     return Survey(gradient, direction, carried, flaws > 0, flat)
 
 
-def fits_exactly(newton: Newton, fit: Fit, *, tightly: bool = False) -> Array:
+def fits_exactly(newton: Newton, fit: Fit) -> Array:
     """Whether the gradient by the products' results vanishes. The whole one then does, and needs no pass."""
     if not newton.plan.certifies:
         return jnp.asarray(False)
     slope = outer_slope(newton.local, fit.sample.z, fit.sample.products)
-    return (slope <= (4 if tightly else 16) * newton.task.epsilon * newton.size(fit)) & newton.point(fit).feasible
+    return (slope <= 16 * newton.task.epsilon * newton.size(fit)) & newton.point(fit).feasible
 
 
 def _gradient_and_metric(

@@ -24,6 +24,7 @@ class Controls(NamedTuple):
     limit: Any  # the user's `s`
     effort: Any
     share: Any  # of the search's budget, which the sizes of a path divide among them
+    trims: Any  # whether a search looks for a smaller support once the target is met
     tol: Any  # negative for the default
     max_iter: Any
 

@@ -142,7 +142,7 @@ class Runner:
         if self.solver.description.paper is not None:
             return self.program(end)(common, own, self._run("paper", common, own, state))
         best = self._run("descend", common, own, state).unpack()[0].best
-        if self.searches and (not self.from_host or (best.ending < SETTLED and np.asarray(common.controls.effort) > 0)):
+        if self.searches and (not self.from_host or best.ending < SETTLED):
             state = Search.begin(plans.search, best, has_target=own.target is not None)
             best = self._run("search", common, own, state).unpack()[0].best
         if self.from_host:

@@ -16,8 +16,9 @@ from ..._kernels.triangular import cholesky
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 _WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
-_FLAT = 0.15  # epsilon over a direction's relative singular value, from which that is rounding
-_GRADIENT_NOISE = 2  # times epsilon, at unit curvature and in units of the root of f
+_FLAT = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
+_UNRESOLVED = 1e3  # the doubt where the second factorisation fails, on curvature that is negative or noise
+_GRADIENT_NOISE = 0.7  # times epsilon, at unit curvature and in units of the root of f
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,8 @@ def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
     filler = jnp.vectorize(normal, signature="(n)->(n)")(identity) + identity * ~system.active[None, :]
     tangent = identity - filler
     scaled = tangent @ (weight[:, None] * matrix * weight[None, :]) @ tangent
+    # A filler far above the tangent curvature would round that away.
+    filler *= jnp.clip(jnp.abs(diagonal_of(scaled)).max(), _WEAK_PIVOT * least_shift(len(matrix), matrix.dtype) / 4, 1)
     return Whitening(Factor(cholesky(scaled + filler + shift * identity), weight), tangent, filler)
 
 
@@ -103,7 +106,7 @@ def sharper_root(system: System, first: Whitening) -> Array:
     """
     rows, filler = first.root()
     second = rows @ system.products(rows).T + filler
-    shift = least_shift(len(rows), rows.dtype) / 8 * jnp.eye(len(rows), dtype=rows.dtype)
+    shift = least_shift(len(rows), rows.dtype) * jnp.eye(len(rows), dtype=rows.dtype)
     return Factor(cholesky(second + shift), jnp.ones(len(rows), rows.dtype)).root() @ rows
 
 
@@ -120,9 +123,10 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
         rows = sharper_root(system, first)
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f is flat, a slope that is only noise would send the step far away.
-        is_flat = lengths * jnp.finfo(rows.dtype).eps > _FLAT
+        is_flat = lengths * least_shift(len(rows), rows.dtype) > _FLAT
         step = -jnp.where(is_flat & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
-        return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), plain)
+        doubtful = plain._replace(doubt=_UNRESOLVED * doubt)
+        return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful)
 
     return when(plain.weak, sharpen, plain)
 

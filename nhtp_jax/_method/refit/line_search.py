@@ -27,10 +27,12 @@ class Secant(NamedTuple):
         return self.end_slope < _STILL_STEEP * self.slope
 
     def shortening(self, *, again: Array) -> Array:
-        """The share of the step to try next: the minimum of a parabola or, if that has failed, a nearer corner of two lines."""
+        """The share of the step to try next. `again` says that a shorter one has failed already."""
         parabola = self.slope / (2 * (self.slope - self.change))
-        corner = (self.change - self.end_slope) / (self.slope - self.end_slope)
         share = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
+        # The tangents at both ends meet halfway on a parabola, sooner at a corner, and later on an exponential.
+        meeting = jnp.where(self.end_slope > 0, (self.change - self.end_slope) / (self.slope - self.end_slope), 0.5)
+        has_corner = (meeting < 0.45) & jnp.where(again, meeting > -1e-4, meeting > 0.1)
         return jnp.where(
-            again & (self.end_slope > 0) & (corner > -1e-4), jnp.fmin(share, jnp.maximum(corner, 1e-4)), share
+            has_corner, jnp.maximum(meeting, 1e-4), jnp.where(meeting > 0.6, jnp.maximum(share, 0.3), share)
         )

@@ -25,7 +25,7 @@ from .plan import RefitPlan
 
 _ROUGH, _TIGHT = 0.1, 1e-4  # by how much CG shortens the gradient
 _EXPLAINED = 0.2
-_UNSEEN_RISE = 1e-4  # of f: the most that is ever put down to rounding
+ABSURD_GAIN = 10  # times f
 
 
 class Sample(NamedTuple):
@@ -122,7 +122,7 @@ class Newton:
         secant, stays = Secant(sample.value - start.value, *slopes), length == 0
         noise = 8 * epsilon * (jnp.abs(start.value) + size)
         if not self.local.structure.quadratic:  # the slopes at the ends of a step do not show a hill between them
-            noise = jnp.minimum(noise, max(_UNSEEN_RISE, 8 * epsilon) * jnp.abs(start.value))
+            noise = jnp.clip(noise, *(share * jnp.abs(start.value) for share in _unseen_rise(epsilon)))
         moved = secant.is_acceptable(noise=noise) & ~stays
         if sample.contact is not None:
             moved &= sample.contact.violation == 0
@@ -138,9 +138,22 @@ class Newton:
             length=jnp.where(stays, 1, jnp.where(moved, longer, shorter)),
             last_length=jnp.where(moved, length, fit.last_length),
         )
+        if not (self.local.structure.quadratic or self.region.rows):
+            fit = self._retreat(fit, refused=~moved & (length >= 1))
         hopeless = (sloping == 0) | ~jnp.isfinite(sample.value) | ~self.point(fit).feasible
         stuck = jnp.where(stays, hopeless, changed == 0)
         return fit, Trial(moved, moved | stays, stuck, jnp.abs(secant.end_slope) + sloping / 2)
+
+    def _retreat(self, fit: Fit, *, refused: Array) -> Fit:
+        """Far out, where f is nearly piecewise linear, Newton's step promises too much. The way to zero may be better."""
+        (z, value, gradient, *_), aim = fit.sample, fit.aim
+        outward, differs = fold([gradient * z, aim.step != -z])
+        retreats = (
+            refused & (aim.gain > ABSURD_GAIN * jnp.abs(value)) & (outward > 0.1 * jnp.abs(value)) & (differs > 0)
+        )
+        return fit._replace(
+            aim=aim._replace(step=jnp.where(retreats, -z, aim.step)), length=jnp.where(retreats, 1, fit.length)
+        )
 
     def _system(self, fit: Fit) -> System:
         (z, _, gradient, products, contact), local, gram = fit.sample, self.local, self.task.gram
@@ -215,6 +228,11 @@ class Newton:
         """The length of the Newton step that would gain this, as a share of its own and z's, at unit curvature."""
         distance = jnp.sqrt(2 * gain)
         return jnp.where(gain == 0, 0, jnp.where(gain < jnp.inf, distance / (distance + self.size(fit)), 1))
+
+
+def _unseen_rise(epsilon: float) -> tuple[float, float]:
+    """The least and the most of f that is put down to rounding. Terms that cancel make it far more than epsilon."""
+    return max(epsilon**0.75, 8 * epsilon), max(1e-4, 8 * epsilon)
 
 
 def first_fit(structure: Structure, z: Array, *, equalities: int) -> Fit:

@@ -67,7 +67,7 @@ def shortlist_model(newton: Newton, fit: Fit, gradient: Array, shortlist: Array)
 def with_equalities(model: Model, newton: Newton, fit: Fit, metric: Metric) -> Model:
     """The model with a stiff penalty on the linearised equalities, so that the refit after a swap keeps to them."""
     task, slots = newton.task, newton.local.slots
-    normals, values = task.region.normals(task.problem.expand(slots, fit.sample.z), metric.scale)
+    normals, _ = task.region.normals(task.problem.expand(slots, fit.sample.z), metric.scale)
     stiffness = task.epsilon**-0.25
     inside, outside = take(normals.T, slots), take(normals.T, model.coordinates)
     assert fit.sample.contact is not None
@@ -76,7 +76,7 @@ def with_equalities(model: Model, newton: Newton, fit: Fit, metric: Metric) -> M
         own=model.own + stiffness * inside @ inside.T,
         coupling=model.coupling + stiffness * jnp.einsum("kr,jar->kja", inside, outside),
         blocks=model.blocks + stiffness * jnp.einsum("jar,jbr->jab", outside, outside),
-        slopes=jnp.where(broken, stiffness * outside @ values, model.slopes),
+        slopes=jnp.where(broken, stiffness * model.slopes, model.slopes),
     )
 
 

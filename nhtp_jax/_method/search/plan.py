@@ -2,16 +2,19 @@
 
 import math
 
+from jax import Array
+
 from ..._objective.cost import Cost
 from ..refit.plan import RefitPlan
 from ..survey import SurveyPlan
 
 EXTENSION = 8  # how many budgets a search may spend while it keeps gaining
-_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 1300, 60  # that a budget buys
+_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 1300, 90  # that a budget buys
 _PROGRESS, _PROGRESS_IN_BATCH = 1e-3, 3e-2
 _SHORTLIST_SLOTS, _SHORTEST_LIST = 128, 32
 _MOST_AT_ONCE = 32
 _TRIALS = 6
+_SHORT_ROUND = 20
 
 
 class SwapPlan:
@@ -53,7 +56,7 @@ class SwapPlan:
 class SearchPlan:
     """Attributes:
     budget: The work, at effort 1, that may pass without a gain of `progress` before the search ends.
-    round: The number of moves in a round of swaps, and in one of momentum.
+    round: The number of moves in a round of momentum. A `swap_round` costs as much.
     swaps: None where ranking them costs too much.
     """
 
@@ -68,6 +71,7 @@ class SearchPlan:
         in_batch: bool,
     ) -> None:
         self.refit, self.survey, self.structure = refit, survey, cost.structure
+        self.in_batch = in_batch
         self.step_work = refit.work + survey.work
         most = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
         steps = min(max(cost.hardware.search / self.step_work, _FEWEST_STEPS), most)
@@ -83,8 +87,21 @@ class SearchPlan:
             budget=max(self.budget, cost.hardware.search),
         )
         self.swaps = swaps if swaps.affordable else None
-        self.round = 2 * round(min(max(steps / 10, 20), steps / 2) / 2)
-        self.swap_round = max(2, 2 * round(self.round * self.step_work / (self.step_work + swaps.work) / 2))
+        self.round = 2 * round(min(max(steps / 10, _SHORT_ROUND), steps / 2) / 2)
+        self.swap_round = swaps.affordable * max(
+            2, 2 * round(self.round * self.step_work / (self.step_work + swaps.work) / 2)
+        )
+        self.has_short_rounds = self.round < _SHORT_ROUND
+        removals = self.structure.places * cost.rest_of_many / 2
+        simple = self.structure.units.width == 1 and not self.structure.quadratic
+        self.tests_removals = simple and removals <= 2 * self.step_work
+        self._move_work = survey.work + self.tests_removals * removals
+
+    def work_of(self, *, trips: Array, moves: Array, swapped: Array) -> Array:
+        """That of one step, whose refit evaluated f so many times."""
+        ranking = 0.0 if self.swaps is None else self.swaps.work
+        refit = self.refit.fixed_work + trips * self.refit.trial_work + (trips - 1) * self.refit.direction_work
+        return refit + moves * (self._move_work + swapped * ranking).astype(trips.dtype)
 
     def most_steps(self, effort: float) -> int:
         return math.ceil(EXTENSION * effort * self.budget / (self.refit.fixed_work + self.refit.trial_work))

@@ -27,6 +27,7 @@ class Situation(NamedTuple):
     fit: Fit
     gradient: Array
     metric: Metric
+    stiffening: Array | None
     tabu: Array  # these units neither enter nor leave,
     record: Array  # unless an exact model promises a change below this
     size: Array  # the most units that may be in use
@@ -99,6 +100,8 @@ def _changes(model: Model, here: Situation) -> Array:
         loss, gain = _entry_changes(model, inverse, z, bounds, first=len(units.free), floor=floor)
     else:
         loss, gain = _group_changes(model, inverse, z, bounds, table=table, floor=floor)
+    if here.stiffening is not None:
+        loss *= jnp.sqrt(here.stiffening)  # the refit makes up for a part of it
     if bounds is not None:  # at an active bound the gradient is not zero, and leaving gives that up too
         loss -= take(gradient * z, table).sum(axis=1)
     return loss[:, None] - gain

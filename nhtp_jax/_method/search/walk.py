@@ -1,0 +1,73 @@
+"""Where the search stands, what it remembers of its moves, and whose turn it is: swaps or momentum."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._kernels import noise
+from ..._kernels.folds import fold
+from ..task import Point, Task
+from .plan import SearchPlan
+
+LONGEST_TABU = 8
+_CYCLE = 20  # moves, over which eta falls: long steps explore, and short ones settle
+_BOLD_ETA, _GENTLE_ETA = (2.25, 1.25), (0.6, 0.25)
+
+
+class Walk(NamedTuple):
+    point: Point
+    moves: Any
+    clock: Any  # runs through the rounds; -1 until the start is refitted
+    momentum: Any  # the leaky sum of gradients at unit curvature
+    tabu_until: Any  # for each unit, the move until which it neither enters nor leaves
+    lowest: Any  # the least value since the last restart
+    idle: Any  # moves since then
+
+    def restarted(self, point: Point) -> "Walk":
+        return self._replace(point=point, lowest=jnp.full_like(self.lowest, jnp.inf), idle=jnp.zeros_like(self.idle))
+
+
+def first_walk(plan: SearchPlan, point: Point) -> Walk:
+    structure, zero = plan.structure, np.int32(0)
+    momentum, tabu = np.zeros(structure.layout.size, point.z.dtype), np.zeros(structure.units.count, np.int32)
+    return Walk(point, zero, np.int32(-1), momentum, tabu, point.z.dtype.type(np.inf), zero)
+
+
+def is_swap(plan: SearchPlan, clock: Array) -> Array:
+    return (clock >= 0) & (lax.rem(clock, np.int32(plan.swap_round + plan.round)) < plan.swap_round)
+
+
+def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, gained: Array) -> Walk:
+    """After a swap, the unit that left stays out for a few moves, and the one that entered stays in for one."""
+    count, moves, was_swap = task.problem.units.count, walk.moves + 1, is_swap(plan, walk.clock)
+    old, new, filled = walk.point.chosen, point.chosen, task.controls.limit
+    tenure = jnp.minimum(2 + (noise.mix(moves) % LONGEST_TABU).astype(jnp.int32), 1 + ((count - filled) >> 1))
+    units = jnp.where((was_swap & (old != new))[None, :], jnp.stack([old, new]), count)
+    until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, filled > 2)
+    tabu = walk.tabu_until.at[units].set(until, mode="drop", wrap_negative_indices=False)
+    lower = ~was_swap | ((point.value < walk.lowest - 4 * task.epsilon * jnp.abs(point.value)) & point.feasible)
+    lowest, idle = jnp.where(lower, point.value, walk.lowest), jnp.where(lower, 0, walk.idle + 1)
+    # A kind of move that gains keeps its turn. The members of a batch keep in step instead.
+    clock = walk.clock + (1 if plan.in_batch else ~gained)
+    return Walk(point, moves, clock, walk.momentum, tabu, lowest, idle)
+
+
+def eta(plan: SearchPlan, clock: Array, dtype: Any) -> Array:
+    """A quadratic model that is only local bears less, so there every other cycle is gentler."""
+    period = np.int32(plan.swap_round + plan.round)
+    pursuits = lax.div(clock, period) * plan.round + lax.rem(clock, period) - plan.swap_round
+    progress = lax.rem(pursuits, np.int32(_CYCLE)).astype(dtype) / (_CYCLE - 1)
+    bold, gentle = (first + (last - first) * progress for first, last in (_BOLD_ETA, _GENTLE_ETA))
+    return bold if plan.structure.quadratic else jnp.where(lax.div(pursuits, np.int32(_CYCLE)) & 1, bold, gentle)
+
+
+def kick(task: Task, point: Point, seed: Array) -> Array:
+    """The working set without a few random units, at least one."""
+    count, used = task.problem.units.count, task.used(point)
+    draws = jnp.where(used < count, noise.uniform(used, seed), 0)
+    filled, highest = fold([used < count], [draws])
+    most = jnp.clip(filled * jnp.float32(0.6), 3, lax.max(jnp.float32(8), filled / jnp.float32(4)))
+    share = noise.uniform(jnp.int32(-1), seed) * most / jnp.maximum(filled, 1)
+    return jnp.where(draws >= jnp.minimum(highest, 1 - share), count, point.chosen)
