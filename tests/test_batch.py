@@ -15,8 +15,8 @@ import nhtp_jax as nhtp
 from nhtp_jax import Status
 from nhtp_jax._api.batch import describe_batch
 from nhtp_jax._api.call import Keywords
-from nhtp_jax._runtime.solver import solver_for
 from nhtp_jax._runtime import cut
+from nhtp_jax._runtime.solver import solver_for
 
 QUICK = nhtp.Options(effort=0)
 A = planted()[0]
@@ -89,7 +89,9 @@ def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
     threads = []
     for product in (jnp.matmul, jnp.linalg.solve):
         matrices = np.ones((200, 3, 3))
-        call, _ = describe_batch(lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, matrices, None, Keywords())
+        call, _ = describe_batch(
+            lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, matrices, None, Keywords()
+        )
         threads.append(cut.cut_for(solver_for(call.description), matrices, from_host=True, history=None).threads)
     assert threads == [2, 1]
 

@@ -8,8 +8,8 @@ from helpers import close, logistic, planted, squares
 
 import nhtp_jax as nhtp
 from nhtp_jax._kernels.gather import replace_columns
-from nhtp_jax._kernels.matrices import Dense
 from nhtp_jax._kernels.linear import conjugate_gradients, factor
+from nhtp_jax._kernels.matrices import Dense
 
 SHAPE = (301, 7001)  # too large for a cache, and divided by no step
 

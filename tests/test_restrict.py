@@ -11,8 +11,8 @@ from helpers import close, squares
 import nhtp_jax as nhtp
 from nhtp_jax._api.call import Keywords, describe
 from nhtp_jax._objective.curvature import CurvaturePlan
-from nhtp_jax._runtime.solver import Solver
 from nhtp_jax._objective.problem import Problem
+from nhtp_jax._runtime.solver import Solver
 
 rng = np.random.default_rng(0)
 A, B, W = rng.standard_normal((7, 12)), rng.standard_normal((7, 12)), rng.standard_normal((12, 7))

@@ -62,12 +62,17 @@ class _Restoration(NamedTuple):
 def restore(constraint: Constraint, z: Array, bounds: Bounds, weight: Array) -> tuple[Array, Contact]:
     """A nearby point within the bounds where the equalities hold, or else are broken least: by Gauss-Newton."""
 
+    def least_step(contact: Contact, movable: Array) -> Array:
+        rows = contact.jacobian * jnp.where(movable, weight, 0)[None, :]
+        return -weight * (least_squares(rows)(contact.values) @ rows)
+
     def direction(z: Array, contact: Contact) -> Array:
-        movable = jnp.where(held(contact.values @ contact.jacobian, z, bounds), 0, weight)
-        for _ in range(1 if bounds is None else 2):
-            rows = contact.jacobian * movable[None, :]
-            step = -movable * (least_squares(rows)(contact.values) @ rows)
-            movable = jnp.where(blocked(step, z, bounds), 0, movable)
+        step = least_step(contact, inside(z, bounds))
+        if bounds is not None:  # an entry leaves its bound only if the others cannot do without it
+            pulled = ~held(contact.values @ contact.jacobian, z, bounds)
+            wider = least_step(contact, pulled & ~blocked(least_step(contact, pulled), z, bounds))
+            left = contact.values + contact.jacobian @ step
+            step = jnp.where(left @ left > 1e-4 * contact.values @ contact.values, wider, step)
         # Where they have no slope, as `x @ x - 1` at zero, any move gives them one.
         return jnp.where((contact.jacobian * weight[None, :] == 0).all(), jnp.sign(weight), step)
 

@@ -21,6 +21,7 @@ from .pursuit import NUDGE_LENGTH, hard_threshold, way_out
 from .refit.minimise import Refit, refit
 from .refit.newton import Newton
 from .refit.plan import RefitPlan
+from .removals import stiffening
 from .survey import Survey, SurveyPlan, fits_exactly, survey
 from .task import FROM_SADDLE, IMPROVED, NONFINITE, RUNNING, SETTLED, UNCHANGED, Handoff, Point, Tally, Task
 
@@ -51,6 +52,8 @@ class DescentPlan:
         self.step_work = refit.work + survey.work
         self.growth_steps = max(1, min(structure.places, int(cost.hardware.growth / self.step_work)))
         self.selects_forwards = has_gram and refit.is_plain and structure.units.width == 1 and structure.units.count > 0
+        # Where the support grows by single units, it is nearly right by the time that this could matter.
+        self.tests_removals = survey.tests_removals and self.growth_steps < structure.places
         self.may_start_badly = not refit.is_plain
         self.most_steps = _MOST_STEPS + 4 * self.growth_steps
 
@@ -73,6 +76,7 @@ class Descent(NamedTuple):
     best: Handoff
     choice: Choice
     direction: Array  # the gradient at the best point, at unit curvature
+    emphasis: tuple[Array, Array] | None  # its units, and how much more each is worth than its size suggests
     steps: Array
     from_saddle: Array
 
@@ -107,7 +111,8 @@ class Descend:
         )
         steps, zero = jnp.clip(controls.max_iter // 4, 1, plan.growth_steps), jnp.int32(0)
         choice = Choice(units, jnp.asarray(START), (controls.limit + steps - 1) // steps, zero, jnp.zeros((), x0.dtype))
-        return Descent(best, choice, jnp.zeros_like(x0), zero, jnp.asarray(False))
+        emphasis = (units, jnp.ones(len(units), x0.dtype)) if plan.tests_removals else None
+        return Descent(best, choice, jnp.zeros_like(x0), emphasis, zero, jnp.asarray(False))
 
     def _project(self, x0: Array) -> tuple[Point, Array]:
         """The nearest point within the budget and the bounds, and whether those and `x0` are valid."""
@@ -147,6 +152,9 @@ class Descend:
             start_value=jnp.where(kind == START, found.first_value, best.start_value),
         )
         state = state._replace(best=best, direction=view.direction, steps=state.steps + 1)
+        if plan.tests_removals:
+            test = lambda _: (point.chosen, stiffening(newton, fit))
+            state = state._replace(emphasis=when(outcome.accepted, test, state.emphasis))
         if plan.may_start_badly:
             state = self._off_a_bad_start(state, view)
         choice, stuck = self._choose(state, outcome, was=kind)
@@ -212,11 +220,14 @@ class Descend:
             kind, step, size = pick(met, (SHRINK, 0 * step, filled - stride), (jnp.int32(kind), step, size))
             growing &= ~met
         size = jnp.minimum(size, limit)
-        units = hard_threshold(plan.survey, task, metric, x, step=step, size=size, keeps_all=growing)
+        units = hard_threshold(
+            plan.survey, task, metric, x, step=step, size=size, keeps_all=growing, emphasis=state.emphasis
+        )
 
         same = (task.sparsity.fingerprint(units) == task.sparsity.fingerprint(used)) & (kind == PURSUE)
         gains = take(energy(plan.survey.tables, metric, task.problem.units, task.region.bounds, -step), units)
-        promise = jnp.where(growing & (size > filled + 1) & (kind == PURSUE) & ~same, fold([gains])[0] / 2, 0)
+        several = growing & (size > filled + 1) & task.problem.structure.quadratic  # any other f may level off anyway
+        promise = jnp.where(several & (kind == PURSUE) & ~same, fold([gains])[0] / 2, 0)
         units = task.sparsity.keep_places(last.units, units) if plan.refit.keeps_columns else units
         return Choice(units, jnp.where(same, REPEAT, kind), stride, halvings, promise), stuck | (same & ~outcome.rough)
 

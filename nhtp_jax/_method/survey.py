@@ -30,6 +30,7 @@ class SurveyPlan:
         absorbs_free: Whether the metric is net of what refitting the free entries absorbs.
         always_measures: Whether it is measured at every step. Otherwise that is done once for a quadratic f, and
             at steps 1, 2, 4 and so on for any other.
+        tests_removals: Whether what each unit in use is worth is measured, by dropping it.
         work: The cost of one survey.
     """
 
@@ -42,7 +43,10 @@ class SurveyPlan:
         measuring = self.curvature.work + self.absorbs_free * (cost.gradient + free * cost.gradient_of_many)
         cheap = measuring <= min(2 * (refit.work + cost.gradient), cost.hardware.search / 10)
         self.always_measures = cheap and not structure.quadratic
-        self.work = cost.gradient + self.always_measures * measuring
+        removals = structure.places * cost.rest_of_many / 2
+        simple = structure.units.width == 1 and not structure.quadratic
+        self.tests_removals = simple and removals <= 2 * (refit.work + cost.gradient)
+        self.work = cost.gradient + self.always_measures * measuring + self.tests_removals * removals
 
     def unmeasured(self, problem: Problem) -> Metric:
         blocks = tuple(jnp.zeros((*t.shape, t.shape[1]), problem.dtype) for t in self.tables)

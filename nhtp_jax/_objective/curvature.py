@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from .._kernels.folds import fold
 from .._kernels.indexing import scatter, take
-from .._kernels.matrices import Dense, squared
+from .._kernels.matrices import Dense, squared, typical_entry
 from .._kernels.noise import signs
 from . import probes
 from .cost import Cost
@@ -105,17 +105,21 @@ class CurvaturePlan:
         gains = SlotEvaluation(self.structure, problem.constants, everything, jnp.ones_like(x)).operands()
         diagonal, finite = self._rest(problem, x, ys), jnp.asarray(True)
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in self.tables]
-        curvatures = result_curvatures(local, z, ys)
+        units = [typical_entry(matrix, x.dtype) for matrix in problem.matrices]
+        matrices = [matrix._replace(per_unit=1 / unit) for matrix, unit in zip(problem.matrices, units)]
+        curvatures = result_curvatures(local, z, ys, units)
         if self.broadens:
             added, factor = broadening(local, z, ys, curvatures)
             diagonal, curvatures = factor * diagonal, [factor * (own + more) for own, more in zip(curvatures, added)]
         weights, concave = zip(*map(self._row_weights, curvatures))
-        norms, gradient = self._norms_and_gradient(problem, x, ys, weights)
+        norms, gradient = self._norms_and_gradient(problem, matrices, x, ys, weights)
         for i, product in enumerate(self.structure.products):
             share = squared(gains[i]).astype(x.dtype) * take(norms[i].ravel(), product.placement.locate(everything))
             diagonal += jnp.where(concave[i], -share, share)
             finite &= fold([~jnp.isfinite(share)])[0] == 0
-            blocks = [b + _column_blocks(problem, i, t, weights[i], gains[i]) for b, t in zip(blocks, self.tables)]
+            blocks = [
+                b + _column_blocks(problem, i, t, weights[i], gains[i] / units[i]) for b, t in zip(blocks, self.tables)
+            ]
         eyes = [jnp.eye(t.shape[1], dtype=bool)[None] for t in self.tables]
         sizes = [take(jnp.abs(diagonal), jnp.asarray(t))[:, :, None] for t in self.tables]
         return Curvature(diagonal, tuple(map(jnp.where, eyes, sizes, blocks)), finite, gradient)
@@ -128,11 +132,11 @@ class CurvaturePlan:
         return jnp.where(curved > 0, jnp.abs(curvatures), 0 if self.structure.quadratic else 1), total < 0
 
     def _norms_and_gradient(
-        self, problem: Problem, x: Array, ys: list[Array], weights: Sequence[Array]
+        self, problem: Problem, matrices: list[Any], x: Array, ys: list[Array], weights: Sequence[Array]
     ) -> tuple[list[Array], Array | None]:
         if not self.brings_gradient:
-            return [matrix.weighted_norms(own) for matrix, own in zip(problem.matrices, weights)], None
-        norms, matrices = [], problem.matrices
+            return [matrix.weighted_norms(own) for matrix, own in zip(matrices, weights)], None
+        norms = []
 
         def through(index: int, cotangent: Array) -> Array:
             pulled, found = matrices[index].pull_and_norms(cotangent, weights[index])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,18 @@ from .._kernels.noise import signs
 from .restrict import Restricted
 
 
-def result_curvatures(local: Restricted, z: Array, ys: Sequence[Array]) -> list[Array]:
-    """The Hessian's diagonal in each product's result: exact for a sum over rows, else an unbiased estimate."""
+def result_curvatures(
+    local: Restricted, z: Array, ys: Sequence[Array], units: Sequence[Any] | None = None
+) -> list[Array]:
+    """The Hessian's diagonal in each product's result: exact for a sum over rows, else an unbiased estimate.
+
+    Each result is measured in its entry of `units`.
+    """
     curvatures = []
     for i, y in enumerate(ys):
-        slope = jax.grad(lambda y, i=i: local.outer(z, [*ys[:i], y, *ys[i + 1 :]]))
+        unit = 1.0 if units is None else jnp.asarray(units[i], y.dtype)
+        slope = jax.grad(lambda y, i=i, unit=unit: local.outer(z, [*ys[:i], unit * y, *ys[i + 1 :]]))
+        y = y / unit
         if local.structure.sums_over_entries and not jnp.iscomplexobj(y):
             curvatures.append(jax.jvp(slope, (y,), (jnp.ones_like(y),))[1].astype(z.dtype))
             continue

@@ -1,7 +1,7 @@
 """The Newton direction: the solution of `H d = -g` on the slots that can move, tangent to the equalities."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -129,6 +129,17 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
         return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful)
 
     return when(plain.weak, sharpen, plain)
+
+
+def without_free_columns(system: System, gradient: Array, shift: Array, absorbed: Array) -> Direction:
+    """`by_cholesky`, in a basis where each slot takes along the free entries' answer to it: a row of `absorbed`."""
+    slots, free = absorbed.shape
+    answers = jnp.where((jnp.arange(slots) >= free)[:, None] & system.active[None, :free], absorbed, 0)
+    basis = jnp.eye(slots, dtype=absorbed.dtype) - jnp.pad(answers, ((0, 0), (0, slots - free)))
+    found = by_cholesky(
+        replace(system, matrix=lambda: system.products(basis) @ basis.T), basis @ gradient, shift, noise=None
+    )
+    return found._replace(step=found.step @ basis)
 
 
 def by_conjugate_gradients(

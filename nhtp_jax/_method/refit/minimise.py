@@ -44,7 +44,7 @@ def refit(
         in_vain = trial.moved & ~(value < state.fit.sample.value) & (fit.last_length >= 1)
         done = trial.stuck | (trial.moved & enough) | in_vain | (state.trips >= _MOST_TRIPS) | ~may_move
         return Refit(
-            fit=when(trial.arrived & ~done, lambda fit: newton.take_aim(fit, tight=tight), fit),
+            fit=when(trial.arrived & ~done, lambda fit: newton.take_aim(fit, tight=tight, centred=True), fit),
             left=jnp.where(trial.stuck | in_vain, 0, jnp.where(trial.moved, trial.left, state.left)),
             first_value=jnp.where(state.trips == 0, value, state.first_value),
             trips=state.trips + 1,
@@ -59,7 +59,7 @@ def _by_one_step(newton: Newton, start: Fit, *, tight: Array, may_move: Any) -> 
     """A quadratic with neither bounds nor equalities needs no line search, and one step."""
     before = newton.evaluate(start.sample.z)
     aim = start.aim._replace(shift=_SAFE_SHIFT * start.aim.shift)
-    step = newton.direction(Fit(before, aim, *start[2:]), tight=tight, careful=False).step
+    step = newton.direction(Fit(before, aim, *start[2:]), tight=tight, centred=True).step
     after = newton.evaluate(newton.moved(before.z, jnp.where(jnp.isfinite(step) & may_move, step, 0)))
     move = after.z - before.z
     end_slope, sloping, changed = fold([after.gradient * move, after.gradient**2 / newton.scale, move != 0])

@@ -19,7 +19,7 @@ from ..._objective.rows import outer_slope
 from ..._objective.structure import Structure
 from ..metric import Metric
 from ..task import Point, Task
-from .direction import INDEFINITE, Direction, System, by_cholesky, by_conjugate_gradients
+from .direction import INDEFINITE, Direction, System, by_cholesky, by_conjugate_gradients, without_free_columns
 from .line_search import Secant
 from .plan import RefitPlan
 
@@ -75,6 +75,7 @@ class Newton:
         self.region = task.region.on(local.slots, task.problem.size)
         self.scale = take(metric.scale, local.slots, 1)
         self.weight = jnp.where(local.live, lax.rsqrt(self.scale), 0)
+        self.absorbed = None if metric.absorbed is None else take(metric.absorbed.T, local.slots)
         self.diagonal = jnp.abs(take(metric.diagonal, local.slots))
 
     def point(self, fit: Fit) -> Point:
@@ -145,12 +146,11 @@ class Newton:
         return fit, Trial(moved, moved | stays, stuck, jnp.abs(secant.end_slope) + sloping / 2)
 
     def _retreat(self, fit: Fit, *, refused: Array) -> Fit:
-        """Far out, where f is nearly piecewise linear, Newton's step promises too much. The way to zero may be better."""
+        """Far out, where f is concave or nearly piecewise linear, Newton's step misleads. The way to zero may be better."""
         (z, value, gradient, *_), aim = fit.sample, fit.aim
         outward, differs = fold([gradient * z, aim.step != -z])
-        retreats = (
-            refused & (aim.gain > ABSURD_GAIN * jnp.abs(value)) & (outward > 0.1 * jnp.abs(value)) & (differs > 0)
-        )
+        misleads = (aim.gain > ABSURD_GAIN * jnp.abs(value)) | (aim.shift > INDEFINITE)
+        retreats = refused & misleads & (outward > 0.02 * jnp.abs(value)) & (differs > 0)
         return fit._replace(
             aim=aim._replace(step=jnp.where(retreats, -z, aim.step)), length=jnp.where(retreats, 1, fit.length)
         )
@@ -184,10 +184,12 @@ class Newton:
             jacobian=contact and contact.jacobian,
         )
 
-    def direction(self, fit: Fit, *, tight: Array | bool, careful: bool) -> Direction:
+    def direction(self, fit: Fit, *, tight: Array | bool, careful: bool = False, centred: bool = False) -> Direction:
         system, slope, epsilon = self._system(fit), self.slope(fit), self.task.epsilon
         noise = epsilon * jnp.sqrt(jnp.abs(fit.sample.value)) if careful else None
         factorise = lambda _: by_cholesky(system, slope, fit.aim.shift, noise=noise)
+        if centred and self.absorbed is not None and self.plan.centres:
+            factorise = lambda _: without_free_columns(system, slope, fit.aim.shift, self.absorbed)
         if self.plan.direct:
             return factorise(None)
         insists = None
@@ -206,10 +208,14 @@ class Newton:
         )
         return when(ran_out, factorise, found) if self.plan.hands_over else found
 
-    def take_aim(self, fit: Fit, *, tight: Array | bool, careful: bool = False) -> Fit:
-        """Finds the Newton direction. `tight` asks CG for more digits, and `careful` resolves bad conditioning."""
+    def take_aim(self, fit: Fit, *, tight: Array | bool, careful: bool = False, centred: bool = False) -> Fit:
+        """Finds the Newton direction.
+
+        `tight` asks CG for more digits. `careful` resolves any bad conditioning, and `centred` only that of uncentred
+        columns beside an intercept, which is cheaper.
+        """
         z, shift, pinned = fit.sample.z, fit.aim.shift, fit.aim.pinned
-        step, curvature, doubt, weak = self.direction(fit, tight=tight, careful=careful)
+        step, curvature, doubt, weak = self.direction(fit, tight=tight, careful=careful, centred=centred)
         flaws, promise = fold([~jnp.isfinite(step), self.slope(fit) * step])
         gain, usable = jnp.where(flaws == 0, doubt * jnp.abs(promise) / 2, jnp.inf), flaws == 0
         # An indefinite Hessian needs a larger shift, which later steps take back.

@@ -16,6 +16,7 @@ class RefitPlan:
         direct: Whether Cholesky is used from the start.
         hands_over: Whether CG gives way to Cholesky after `cg_limit` steps, when it has cost twice as much.
         is_costly: Whether a direction that may not be needed is worth a branch.
+        centres: Whether the precision is so low that free columns are taken out of the others before Cholesky.
         keeps_columns: Whether a stage carries the gathered columns, and reads only those that change.
         certifies: Whether the gradient by the products' results is worth taking. It bounds the whole gradient.
         direction_work: The cost of one Newton direction, and `trial_work` that of one value and gradient.
@@ -33,6 +34,7 @@ class RefitPlan:
 
         self.is_costly = self.direction_work > 100 * hardware.wait
 
+        self.centres = structure.epsilon > 1e-10
         self.most_cg_steps = min(2 * self.slots + 10, 500)
         patience = math.ceil(2 * hessian_work / self.trial_work)
         self.hands_over = self.dense_fits and not self.direct and patience < self.most_cg_steps

@@ -11,12 +11,14 @@ from .plan import EXTENSION, SearchPlan
 
 _RETURNS = 8  # at effort 1, finding the best support again so often ends the search
 _REMEMBERED, _STALE = 256, 150  # supports; and so many known ones in a row mean that nothing new is left
+_AFTER_ANY_GAIN = 0.25  # of the budget, so that a search does not end before it has looked around its best point
 _WARM_SHARE = 0.25  # of the budget, for a start that nothing has improved yet
 
 
 class Budget(NamedTuple):
     work: Any
     renewed: Any  # the work at the last gain that renewed the budget
+    gained: Any  # the work at the last gain of any size
     milestone: Any  # the best value then
     returns: Any  # to the best support, since it was found
     seen: Any  # fingerprints of supports
@@ -25,7 +27,7 @@ class Budget(NamedTuple):
 
 def unspent(value: Array) -> Budget:
     zero = value.dtype.type(0)
-    return Budget(zero, zero, value, np.int32(0), np.zeros(_REMEMBERED, np.uint32), np.int32(0))
+    return Budget(zero, zero, zero, value, np.int32(0), np.zeros(_REMEMBERED, np.uint32), np.int32(0))
 
 
 def spend(
@@ -40,6 +42,7 @@ def spend(
     return Budget(
         work=work,
         renewed=jnp.where(renews, work, budget.renewed),
+        gained=jnp.where(gained, work, budget.gained),
         milestone=jnp.where(renews, value, budget.milestone),
         returns=jnp.where(gained, 0, budget.returns + returned),
         seen=jnp.where(slot, fingerprint, budget.seen),
@@ -53,7 +56,13 @@ def is_spent(plan: SearchPlan, budget: Budget, task: Task, best: Handoff) -> Arr
     allowance = effort * controls.share * plan.budget
     held_back = jnp.minimum(8, controls.max_iter // 4)  # for the finish
     return (
-        (budget.work >= jnp.minimum(budget.renewed + allowance, EXTENSION * allowance))
+        (
+            budget.work
+            >= jnp.minimum(
+                jnp.maximum(budget.renewed + allowance, budget.gained + _AFTER_ANY_GAIN * allowance),
+                EXTENSION * allowance,
+            )
+        )
         | (budget.returns >= _RETURNS * effort)
         | (budget.stale >= _STALE)
         | (best.tally.iterations >= controls.max_iter - held_back)

@@ -9,7 +9,7 @@ from ..refit.plan import RefitPlan
 from ..survey import SurveyPlan
 
 EXTENSION = 8  # how many budgets a search may spend while it keeps gaining
-_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 1300, 90  # that a budget buys
+_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 2000, 80  # that a budget buys
 _PROGRESS, _PROGRESS_IN_BATCH = 1e-3, 3e-2
 _SHORTLIST_SLOTS, _SHORTEST_LIST = 128, 32
 _MOST_AT_ONCE = 32
@@ -49,7 +49,7 @@ class SwapPlan:
         candidates = self.shortlist or units.count
         self.exact = is_plain
         self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
-        self.trials = 1 if is_plain else min(_TRIALS, candidates)
+        self.trials = min(candidates, _TRIALS if not is_plain else 1 if whole else 2)
         self.moves = max(self.at_once, self.trials)
 
 
@@ -91,17 +91,15 @@ class SearchPlan:
         self.swap_round = swaps.affordable * max(
             2, 2 * round(self.round * self.step_work / (self.step_work + swaps.work) / 2)
         )
+        if swaps.affordable and not self.structure.quadratic:  # momentum then finds less
+            self.swap_round, self.round = 2 * self.swap_round, max(2, self.round // 2)
         self.has_short_rounds = self.round < _SHORT_ROUND
-        removals = self.structure.places * cost.rest_of_many / 2
-        simple = self.structure.units.width == 1 and not self.structure.quadratic
-        self.tests_removals = simple and removals <= 2 * self.step_work
-        self._move_work = survey.work + self.tests_removals * removals
 
     def work_of(self, *, trips: Array, moves: Array, swapped: Array) -> Array:
         """That of one step, whose refit evaluated f so many times."""
         ranking = 0.0 if self.swaps is None else self.swaps.work
         refit = self.refit.fixed_work + trips * self.refit.trial_work + (trips - 1) * self.refit.direction_work
-        return refit + moves * (self._move_work + swapped * ranking).astype(trips.dtype)
+        return refit + moves * (self.survey.work + swapped * ranking).astype(trips.dtype)
 
     def most_steps(self, effort: float) -> int:
         return math.ceil(EXTENSION * effort * self.budget / (self.refit.fixed_work + self.refit.trial_work))

@@ -16,12 +16,12 @@ from ..._kernels.indexing import take
 from ..pursuit import NUDGE_LENGTH, hard_threshold, way_out
 from ..refit.minimise import Refit, refit
 from ..refit.newton import Fit, Newton
+from ..removals import stiffening
 from ..survey import Survey, fits_exactly, survey
 from ..task import FROM_SADDLE, IMPROVED, SETTLED, UNCHANGED, Handoff, Point, Task
 from .budget import Budget, is_spent, spend, unspent
 from .plan import SearchPlan
-from .removals import stiffening
-from .swaps import Situation, proposals_for, rank_swaps
+from .swaps import LOOKS, Situation, proposals_for, rank_swaps
 from .walk import Walk, arrive, eta, first_walk, is_swap, kick
 
 MOMENTUM = 0.8
@@ -158,7 +158,7 @@ class Search:
 
     def _agenda(self, state: Searching, newton: Newton, fit: Fit, view: Survey, *, size: Array, swaps: Array) -> Agenda:
         plan, task, walk, metric = self.plan, self.task, state.walk, self.task.metric(view.metric)
-        stiffer = stiffening(newton, fit) if plan.tests_removals else None
+        stiffer = stiffening(newton, fit) if plan.survey.tests_removals else None
 
         def pursue(agenda: Agenda) -> Agenda:
             x, step = task.expand(walk.point), eta(plan, walk.clock, task.problem.dtype) * walk.momentum
@@ -179,7 +179,13 @@ class Search:
                 size=size,
                 seed=walk.moves,
             )
-            return Agenda(*rank_swaps(plan.swaps, plan.survey, here), jnp.full_like(walk.lowest, jnp.inf))
+            agenda = Agenda(*rank_swaps(plan.swaps, plan.survey, here), jnp.full_like(walk.lowest, jnp.inf))
+            if plan.swaps.shortlist in (None, task.problem.units.count):
+                return agenda
+            # The walk leaves the best point only after the shortlists have covered all of it.
+            stays = ~task.improves(state.leader, walk.point) & (walk.idle < LOOKS - 1)
+            staying = Agenda(agenda.proposals.at[-1].set(newton.chosen), agenda.turn, -agenda.least_value)
+            return pick(stays, staying, agenda)
 
         return pursue(state.agenda) if plan.swaps is None else when(swaps, swap, when(~swaps, pursue, state.agenda))
 

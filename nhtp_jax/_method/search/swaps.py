@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._constraints.bounds import Bounds, clip, inside, projected
-from ..._constraints.sparsity import ranked, top
+from ..._constraints.sparsity import FIRST, ranked, top
 from ..._kernels import noise
 from ..._kernels.folds import diagonal_of, fold
 from ..._kernels.indexing import take
@@ -17,7 +17,7 @@ from ..survey import SurveyPlan
 from .model import Model, diagonal_blocks, shortlist_model, whole_model, with_equalities
 from .plan import SwapPlan
 
-LEFT_OUT = 0.3  # the share of the working set whose stand-ins join a shortlist
+LOOKS = 4  # a shortlist takes the stand-ins for one part in so many of the working set, each part in turn
 
 
 class Situation(NamedTuple):
@@ -68,20 +68,20 @@ def rank_swaps(plan: SwapPlan, survey: SurveyPlan, here: Situation) -> tuple[Arr
 
 
 def _shortlist(length: int, survey: SurveyPlan, here: Situation, is_used: Array) -> Array:
-    """The units that the gradient favours, here or once some random units have left.
+    """The units that the gradient favours, here or once some of those in use have left.
 
     The second kind stand in for units in use, as a neighbour does. Their own gradient is next to nothing.
     """
     newton, task, z = here.newton, here.newton.task, here.fit.sample.z
     units, bounds, slots = task.problem.units, task.region.bounds, newton.local.slots
     owners = slots if units.owner is None else take(units.owner, slots)
-    fewer = jnp.where((owners >= 0) & (noise.uniform(owners, here.seed) < LEFT_OUT), 0, z)
+    fewer = jnp.where((owners >= 0) & ((noise.mix(owners) + here.seed.astype(jnp.uint32)) % LOOKS == 0), 0, z)
     x, promises = task.problem.expand(slots, z), []
     for gradient in (here.gradient, task.problem.gradient(newton.local, fewer)):
         step = displacement(survey.tables, here.metric, projected(gradient, x, bounds))
         promises.append(ranked(jnp.where(is_used, 0, energy(survey.tables, here.metric, units, bounds, -step))))
-    # The second is squared, so that it only adds the few that stand out.
-    return top(jnp.where(is_used, 0, jnp.maximum(promises[0], promises[1] ** 2) + 1e-30), length, length)
+    favoured = task.sparsity.members(top(promises[0], -(-length // 2), length))
+    return top(jnp.where(is_used, 0, jnp.where(favoured, FIRST, promises[1] + 1e-30)), length, length)
 
 
 def _changes(model: Model, here: Situation) -> Array:

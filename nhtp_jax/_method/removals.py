@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kernels.indexing import take
-from ..refit.newton import Fit, Newton
+from .._kernels.indexing import take
+from .refit.newton import Fit, Newton
 
 _INDISPENSABLE = 1e12
 

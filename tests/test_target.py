@@ -1,0 +1,63 @@
+"""`target`: the smallest support that is good enough."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import best_subset, close, correlated, planted, squares
+
+import nhtp_jax as nhtp
+from nhtp_jax import Options
+
+A, clean, truth = planted()
+b = clean + 0.1 * np.random.default_rng(1).standard_normal(60)
+
+
+def test_the_size_is_the_least_that_brute_force_allows():
+    for seed in range(4):
+        A, b = correlated(seed, 30, 12)
+        least = [0.5 * b @ b] + [best_subset(A, b, size) for size in range(1, 7)]
+        for size, value in enumerate(least):
+            result = nhtp.solve(squares, np.zeros(12), 6, args=(A, b), target=value * (1 + 1e-9))
+            assert result.converged and result.support.sum() == size
+        close(nhtp.solve(squares, np.zeros(12), 6, args=(A, b), target=0).fun, least[-1])
+
+
+@pytest.mark.parametrize(
+    "f", [squares, lambda x, A, b: jnp.sum(jnp.sqrt(1 + (A @ x - b) ** 2) - 1)], ids=["squares", "robust"]
+)
+def test_the_noise_level_finds_the_support_from_any_start(dtype, f):
+    for start in (np.zeros(120, dtype), np.ones(120, dtype)):
+        result = nhtp.solve(
+            f, start, 16, args=(A.astype(dtype), b.astype(dtype)), target=0.4, options=Options(effort=0)
+        )
+        assert result.converged and result.fun <= 0.4 and np.array_equal(result.support, truth != 0)
+
+
+def test_a_large_support_that_is_taken_at_once_is_cut_back():
+    A, clean, truth = planted(m=1500, n=6000, s=20)
+    b = clean + 0.1 * np.random.default_rng(1).standard_normal(1500)
+    result = nhtp.solve(squares, np.zeros(6000), 200, args=(A, b), target=9.0, options=Options(effort=0))
+    assert np.array_equal(result.support, truth != 0) and result.iterations < 40
+
+
+def test_one_for_each_item_under_grad():
+    c, targets = np.array([3.0, -5, 1, 0.1]), np.array([99, 10.5, 1.5, 0.5, 0.0])
+
+    def total(c, targets):
+        result = nhtp.solve_batch(
+            lambda x, c: jnp.sum((x - c) ** 2), np.zeros(4), 3, jnp.tile(c, (5, 1)), target=targets
+        )
+        return result.x.sum(), result.support.sum(axis=1)
+
+    (by_c, by_target), sizes = jax.jit(jax.grad(total, (0, 1), has_aux=True))(c, targets)
+    assert sizes.tolist() == [0, 1, 2, 3, 3] and not by_target.any()
+    close(by_c, [3, 4, 2, 0])
+
+
+@pytest.mark.parametrize("target", ["low", np.nan, [1.0, 2.0], 1j])
+def test_wrong_targets(target):
+    with pytest.raises((TypeError, ValueError), match=r"^target"):
+        nhtp.solve(jnp.sum, np.zeros(3), 1, target=target)
+    with pytest.raises((TypeError, ValueError), match=r"^target"):
+        nhtp.solve_batch(jnp.dot, np.zeros(3), 1, np.ones((4, 3)), target=target)
