@@ -151,8 +151,8 @@ def test_derivatives_through_a_curved_equality_and_a_bound():
     def output(t):
         rows = lambda x: jnp.array([x @ x - 1 - t, jnp.sin(x[0] + t) + x[1:].sum() - 0.5])
         f = lambda x: logistic(x, A * (1 + t), b > 0)
-        result = nhtp.solve(f, np.full(8, 0.3), 8, equalities=rows, bounds=(-0.1 - t, None), options=QUICK)
-        return jnp.sum(jnp.sin(3 * result.x)) + result.fun, (result.x == -0.1 - t).any() & result.converged
+        result = nhtp.solve(f, np.full(8, 0.3), 8, equalities=rows, bounds=(-0.4 - t, None), options=QUICK)
+        return jnp.sum(jnp.sin(3 * result.x)) + result.fun, (result.x == -0.4 - t).any() & result.converged
 
     both = jax.jit(jax.value_and_grad(output, has_aux=True))
     (_, touches_bound), slope = both(0.0)
