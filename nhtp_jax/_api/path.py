@@ -98,7 +98,3 @@ def read_sizes(sizes: Any) -> list[int]:
     if not counts:
         raise ValueError("sizes is empty. Pass at least one size.")
     return counts
-
-
-def follow_path(f: Callable[..., Any], x0: Any, counts: list[int], keywords: dict[str, Any], **_: Any) -> Result:
-    return path(f, x0, counts, **keywords)

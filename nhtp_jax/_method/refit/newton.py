@@ -25,6 +25,7 @@ from .plan import RefitPlan
 
 _ROUGH, _TIGHT = 0.1, 1e-4  # by how much CG shortens the gradient
 _EXPLAINED = 0.2
+_LEFT_BY_CG = 0.15  # of what its step gained
 ABSURD_GAIN = 10  # times f
 
 
@@ -143,7 +144,10 @@ class Newton:
             fit = self._retreat(fit, refused=~moved & (length >= 1))
         hopeless = (sloping == 0) | ~jnp.isfinite(sample.value) | ~self.point(fit).feasible
         stuck = jnp.where(stays, hopeless, changed == 0)
-        return fit, Trial(moved, moved | stays, stuck, jnp.abs(secant.end_slope) + sloping / 2)
+        left = jnp.abs(secant.end_slope) + sloping / 2
+        if not self.plan.direct:  # the gradient that CG leaves is where f curves least
+            left += _LEFT_BY_CG * jnp.abs(secant.change)
+        return fit, Trial(moved, moved | stays, stuck, left)
 
     def _retreat(self, fit: Fit, *, refused: Array) -> Fit:
         """Far out, where f is concave or nearly piecewise linear, Newton's step misleads. The way to zero may be better."""
@@ -192,21 +196,31 @@ class Newton:
             factorise = lambda _: without_free_columns(system, slope, fit.aim.shift, self.absorbed)
         if self.plan.direct:
             return factorise(None)
-        insists = None
+        iterate = lambda: self._iterate(system, fit, tight=tight)
+        if not self.plan.hands_over:
+            return iterate()[0]
+
+        def iterate_first() -> Direction:
+            found, ran_out = iterate()
+            return when(ran_out, factorise, found)
+
+        # A trace hides the device, and on an accelerator CG waits at every step.
+        return lax.platform_dependent(cpu=iterate_first, default=lambda: factorise(None))
+
+    def _iterate(self, system: System, fit: Fit, *, tight: Array | bool) -> tuple[Direction, Array]:
+        (z, _, _, products, _), epsilon, insists = fit.sample, self.task.epsilon, None
         if self.plan.certifies:
-            whole = outer_slope(self.local, fit.sample.z, fit.sample.products)
-            floor = epsilon * jnp.sqrt(fold([self.scale * fit.sample.z**2])[0])
+            whole, floor = outer_slope(self.local, z, products), epsilon * jnp.sqrt(fold([self.scale * z**2])[0])
 
             def insists(it: Iterate, length: Array) -> Array:
                 """While the working set explains most of what is left, a pass over the data would tell nothing new."""
                 unexplained = (whole / length) ** 2 - it.gain
                 return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (floor / length) ** 2 + epsilon**1.5)
 
-        reduction = jnp.where(tight, _TIGHT, _ROUGH).astype(slope.dtype)
-        found, ran_out = by_conjugate_gradients(
-            system, slope, reduction=reduction, limit=self.plan.cg_limit, insists=insists
+        reduction = jnp.where(tight, _TIGHT, _ROUGH).astype(z.dtype)
+        return by_conjugate_gradients(
+            system, self.slope(fit), reduction=reduction, limit=self.plan.cg_limit, insists=insists
         )
-        return when(ran_out, factorise, found) if self.plan.hands_over else found
 
     def take_aim(self, fit: Fit, *, tight: Array | bool, careful: bool = False, centred: bool = False) -> Fit:
         """Finds the Newton direction.

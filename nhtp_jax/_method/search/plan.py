@@ -91,7 +91,7 @@ class SearchPlan:
         self.swap_round = swaps.affordable * max(
             2, 2 * round(self.round * self.step_work / (self.step_work + swaps.work) / 2)
         )
-        if swaps.affordable and not self.structure.quadratic and self.round >= _SHORT_ROUND:  # momentum then finds less
+        if swaps.affordable and not self.structure.quadratic:  # momentum then finds less
             self.swap_round, self.round = 2 * self.swap_round, max(2, self.round // 2)
         self.has_short_rounds = self.round < _SHORT_ROUND
 
