@@ -6,6 +6,7 @@ the Lagrangian's, and `J dz = -dc` settles the part of dz that is normal to them
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 from ._api.result import Status
 from ._constraints.bounds import Bounds
 from ._constraints.equalities import least_squares
-from ._kernels.checked import checked_inverse, checked_iterations
+from ._kernels.checked import ACCURACY, checked_inverse, checked_iterations
 from ._kernels.indexing import scatter, take
 from ._kernels.noise import uniform
 from ._method.task import Solution
@@ -56,80 +57,85 @@ def tangents(
     value_and_slope = lambda z, moved: jax.value_and_grad(restrict(moved).value)(z)
     (_, slope), (value_change, slope_change) = jax.jvp(value_and_slope, (z, moving), (pinned_change, changes.data))
     local, mask = restrict(moving), lambda v: jnp.where(movable, v, 0)
+    curve = local.hessian_product(z)
     if solver.equalities:
-        constraint = lambda z, moved: solver.constraint(with_moved(moved))(scatter(z, slots, solver.layout.size))  # type: ignore[misc]
-        weight = mask(lax.rsqrt(lax.stop_gradient(solution.scale)))
-        change = _along_equalities(
-            solver,
-            constraint,
-            local.hessian_product(z),
-            (z, moving),
-            (pinned_change, changes.data),
-            mask(slope),
-            mask(slope_change),
-            weight,
-        )
+        flat = lambda z: scatter(z, slots, solver.layout.size)
+        constraint = lambda z, moved: solver.constraint(with_moved(moved))(flat(z))  # type: ignore[misc]
+        surface = _Surface(constraint, z, moving, weight=mask(lax.rsqrt(lax.stop_gradient(solution.scale))))
+        change = surface.change(solver, curve, mask(slope), mask(slope_change), moves=(pinned_change, changes.data))
     else:
-        curve = local.hessian_product(z)
         rows = lambda basis: mask(local.hessian(z, basis))
-        change = _solve(solver, lambda v: mask(curve(mask(v))), rows, movable, solution.scale, -mask(slope_change))
+        change = _inverse(solver, lambda v: mask(curve(mask(v))), rows, movable, solution.scale)(-mask(slope_change))
     change = mask(change)
     return change + pinned_change, jnp.where(sound, value_change + mask(slope) @ change, 0)
 
 
-def _solve(
-    solver: Solver, product: Operator, rows: Callable[[Any], Array], active: Array, scale: Array, rhs: Array
-) -> Array:
+def _inverse(solver: Solver, product: Operator, rows: Callable[[Any], Array], active: Array, scale: Array) -> Operator:
     """`rows` multiplies each row of a basis by the matrix, and gives the matrix itself for None."""
     epsilon = solver.structure.epsilon
     if solver.plans.dense_derivatives:
         solve = checked_inverse(lambda basis: lax.stop_gradient(rows(basis)), active, epsilon)
     else:
         solve = checked_iterations(lax.stop_gradient(scale), active, epsilon, 8 * solver.plans.refit.most_cg_steps)
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    return lambda rhs: lax.custom_linear_solve(product, rhs, solve, symmetric=True)
 
 
-def _along_equalities(
-    solver: Solver,
-    constraint: Callable[[Array, Any], Array],
-    curve: Operator,
-    point: tuple[Array, Any],
-    moves: tuple[Array, Any],
-    slope: Array,
-    slope_change: Array,
-    weight: Array,
-) -> Array:
-    """The change of z. It is found at unit curvature, where `weight` is zero for an entry that cannot move."""
-    z, moving = point
-    normals = jax.jacrev(constraint)(z, moving) * weight[None, :]
-    by_rows = least_squares(lax.stop_gradient(normals))
-    fit = lambda v: lax.custom_linear_solve(
-        lambda u: normals @ (u @ normals), v, lambda _, v: by_rows(v), symmetric=True
-    )
-    tangent = lambda v: v - fit(normals @ v) @ normals
-    multipliers = -fit(normals @ (weight * slope))
+class _Surface:
+    """The equalities at z. Vectors are at unit curvature, where `weight` is zero for an entry that cannot move."""
 
-    def values_and_pull(z: Array, moved: Any) -> tuple[Array, Array]:
-        values, pull = jax.vjp(lambda z: constraint(z, moved), z)
+    def __init__(self, constraint: Callable[[Array, Any], Array], z: Array, moving: Any, *, weight: Array) -> None:
+        self.constraint, self.z, self.moving, self.weight = constraint, z, moving, weight
+        self.normals = jax.jacrev(constraint)(z, moving) * weight[None, :]
+        self._by_rows = least_squares(lax.stop_gradient(self.normals))
+
+    def _fit(self, values: Array) -> Array:
+        gram = lambda u: self.normals @ (u @ self.normals)
+        return lax.custom_linear_solve(gram, values, lambda _, v: self._by_rows(v), symmetric=True)
+
+    def _tangent(self, v: Array) -> Array:
+        return v - self._fit(self.normals @ v) @ self.normals
+
+    def _values_and_pull(self, multipliers: Array, z: Array, moved: Any) -> tuple[Array, Array]:
+        values, pull = jax.vjp(lambda z: self.constraint(z, moved), z)
         return values, pull(multipliers)[0]
 
-    values_change, pull_change = jax.jvp(values_and_pull, point, moves)[1]
-    bend = jax.linearize(lambda z: values_and_pull(z, moving)[1], z)[1]
-    hessian = lambda v: weight * (curve(weight * v) + bend(weight * v))
-    normal_change = -fit(values_change) @ normals
-    rhs = -tangent(weight * (slope_change + pull_change) + hessian(normal_change))
+    def _bend(self, multipliers: Array) -> Operator:
+        product = jax.linearize(lambda z: self._values_and_pull(multipliers, z, self.moving)[1], self.z)[1]
+        return lambda v: self.weight * product(self.weight * v)
 
-    # The normal directions get a typical tangent curvature: a far larger one would round that away.
-    probe = tangent(jnp.where(weight > 0, uniform(jnp.arange(len(z)), 0).astype(z.dtype) - 0.5, 0))
-    typical = lax.stop_gradient(jnp.abs(probe @ hessian(probe)) / (probe @ probe))
-    filler = jnp.where((typical > 0) & (probe @ probe > 1e-6), typical, 1)
+    def change(self, solver: Solver, curve: Operator, slope: Array, slope_change: Array, *, moves: Any) -> Array:
+        """That of z, in its own units. `curve` multiplies by the Hessian of f."""
+        weight, tangent, active, epsilon = self.weight, self._tangent, self.weight > 0, solver.structure.epsilon
+        multipliers = -self._fit(self.normals @ (weight * slope))
+        bend = self._bend(multipliers)
+        hessian = lambda v: weight * curve(weight * v) + bend(v)
+        # The normal directions get a typical tangent curvature: a far larger one would round that away.
+        probe = lax.stop_gradient(tangent(jnp.where(active, uniform(jnp.arange(len(weight)), 0) - 0.5, 0 * weight)))
+        typical = lax.stop_gradient(jnp.abs(probe @ hessian(probe)) / (probe @ probe))
+        has_tangents = (typical > 0) & (probe @ probe > 1e-6)
+        filler = jnp.where(has_tangents, typical, 1)
 
-    def product(v: Array) -> Array:
-        along = tangent(v)
-        return tangent(hessian(along)) + jnp.where(weight > 0, filler * (v - along), 0)
+        def product(v: Array) -> Array:
+            along = tangent(v)
+            return tangent(hessian(along)) + jnp.where(active, filler * (v - along), 0)
 
-    rows = lambda basis: jax.vmap(product)(jnp.eye(len(z), dtype=z.dtype) if basis is None else basis)
-    return weight * (normal_change + _solve(solver, product, rows, weight > 0, jnp.ones_like(z), rhs))
+        rows = lambda basis: jax.vmap(product)(jnp.eye(len(weight), dtype=weight.dtype) if basis is None else basis)
+        inverse = _inverse(solver, product, rows, active, jnp.ones_like(weight))
+        values_change, pull_change = jax.jvp(partial(self._values_and_pull, multipliers), (self.z, self.moving), moves)[
+            1
+        ]
+        normal_change = -self._fit(values_change) @ self.normals
+        rhs = -tangent(tangent(weight * (slope_change + pull_change) + hessian(normal_change)))
+
+        # A residual shows neither the rounding of the projection, nor how well the multipliers are known.
+        error = 4 * epsilon * lax.rsqrt(filler)
+        if solver.curved:
+            left = jnp.linalg.norm(tangent(weight * slope)) + epsilon * jnp.linalg.norm(weight * slope)
+            lengths, weakest = jnp.linalg.norm(self.normals, axis=1), inverse(probe)
+            drift = inverse(tangent(self._bend(jnp.where(lengths > 0, left / lengths, 0))(weakest)))
+            error += jnp.where(has_tangents, jnp.linalg.norm(drift) / jnp.linalg.norm(weakest), 0)
+        trusted = jnp.where(lax.stop_gradient(error) <= ACCURACY, 1, jnp.nan)
+        return trusted * weight * (normal_change + tangent(inverse(rhs)))
 
 
 def _insulate(value: Any, sound: Array, *, however_large: bool = False) -> Any:

@@ -58,12 +58,12 @@ def best_subset(A, b, s, *, free=(), labels=None, lower=None, upper=None):
 
 @contextmanager
 def compilations():
-    """A list that gains an entry for each program compiled."""
+    """A list that gains the name of each program compiled."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(duration)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -10,9 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import logistic, squares
+from helpers import best_subset, close, correlated, logistic, planted, squares
 
 import nhtp_jax as nhtp
+from nhtp_jax._api.batch import describe_batch
+from nhtp_jax._api.call import Keywords
+from nhtp_jax._kernels import hardware
+from nhtp_jax._runtime.cut import lanes_for
+from nhtp_jax._runtime.solver import solver_for
 
 
 def run_together(*commands):
@@ -50,14 +55,46 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_lowering_for_cuda(name):
+@pytest.fixture
+def gpu_plan(monkeypatch):
+    monkeypatch.setattr(hardware, "hardware_of", lambda arrays: hardware.GPU)
+
+
+def lowered(program, platform):
     shapes = jax.ShapeDtypeStruct((300, 8000), jnp.float32), jax.ShapeDtypeStruct((8, 300), jnp.float32)
     with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(*shapes).mlir_module()
+        return jax.jit(program).trace(*shapes).lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowering_for_cuda(name, gpu_plan):
+    text = lowered(PROGRAMS[name], "cuda")
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
-    program = re.sub(r'"[^"\n]*/[^"\n]*\.py"', "", text)  # the paths of source files may hold any letters
-    assert "f64" not in program and "lapack" not in program and not re.search(r"custom_call @\w*callback", program)
-    assert name == "batch" or "_norms_by_reduction" in text
-    assert not re.search("_sum_over_rows|_divide_by_rows|one_by_one", text), "a loop that is written for CPUs"
+    assert "f64" not in text and "lapack" not in text and not re.search(r"custom_call @\w*callback", text)
+
+
+def test_the_loops_that_suit_only_cpus_stay_out_of_the_cuda_program():
+    """A trace hides the device, so this holds for a CPU's plan too. The two that remain are the stages themselves."""
+    descent = lambda A, B: nhtp.solve(squares, START, 128, args=(A, B[0]), options=nhtp.Options(effort=0)).x
+    assert lowered(descent, "cuda").count("stablehlo.while") == 2 < lowered(descent, "cpu").count("stablehlo.while")
+
+
+def test_the_plan_for_a_gpu_prefers_cholesky_and_many_lanes(gpu_plan):
+    shaped = lambda *shape: np.broadcast_to(np.float32(0), shape)
+    large = nhtp.explain(squares, shaped(25000), 1250, args=(shaped(6250, 25000), shaped(6250)))
+    assert large.newton_solver == "direct"
+    f, keywords = lambda x, b, A: squares(x, A, b), Keywords(args=(shaped(2500, 10000),))
+    call, _ = describe_batch(f, shaped(10000), 100, shaped(4096, 2500), None, keywords)
+    assert lanes_for(solver_for(call.description)) >= 512
+
+
+def test_the_plan_for_a_gpu_gives_the_right_answers(gpu_plan):
+    A, b, x = planted(m=400, n=9000, s=40)
+    close(nhtp.solve(squares, np.zeros(9000), 40, args=(A, b)).x, x)
+    A, b = correlated(0, 30, 14)
+    B = np.stack([b, -b, A[:, 0] + np.cos(b)])
+    close(nhtp.solve_batch(lambda x, b: squares(x, A, b), np.zeros(14), 4, B).fun, [best_subset(A, b, 4) for b in B])
+    result = nhtp.solve(logistic, np.zeros(14), 4, args=(A, b > 0))
+    assert result.converged
+    close(jax.grad(logistic)(result.x, A, b > 0)[result.support], 0)

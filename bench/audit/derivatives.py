@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model import Model, apply
+from .model import Model, apply, reciprocal
 
 
 class Derivative(NamedTuple):
@@ -27,4 +27,9 @@ def closed_form(model: Model, x: np.ndarray, probe: np.ndarray) -> Derivative:
     drift = model.loss.curvature(z + model.predictor_error(x), b) - weights
     rounding = model.eps * system.singular_values[:, 0] / system.singular_values[:, -1]
     rounding += np.linalg.norm(drift, axis=1) / np.linalg.norm(weights, axis=1)
+    if model.equality_power > 1:  # the slope that is left at x blurs the multiplier, which is part of the curvature
+        spread, slope = model.arrays.spread, model.gradient(x)
+        leftover = moving * (slope + model.multiplier(x, moving)[:, None] * model.normal(x)) * reciprocal(spread)
+        blur = np.linalg.norm(leftover, axis=1) * reciprocal(np.linalg.norm(moving * spread * x, axis=1))
+        rounding += blur * np.linalg.norm(spread[:, :, None] * system.basis, axis=(1, 2)) ** 2
     return Derivative(by_response, rounding / abs(curvatures).min(axis=1))

@@ -47,7 +47,7 @@ EQUALITIES = [
     Slice("squares", "float64", "free+sphere"),
     Slice("logistic", "float64", "plane", "batch", effort=1),
 ]
-SLICES = [*_SPARSITY]
+SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES]
 
 
 def call_of(case: Slice) -> tuple[Any, int, dict[str, Any]]:

@@ -18,7 +18,7 @@ Operator = Callable[[Array], Array]
 Solve = Callable[[Operator, Array], Array]
 
 _REFINEMENTS = 3
-_ACCURACY = 4e-3  # the relative error beyond which an answer is NaN
+ACCURACY = 4e-3  # the relative error beyond which an answer is NaN
 
 
 class _Root(NamedTuple):
@@ -47,7 +47,7 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
 
         solution, left = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
         error, whole = fold(peaks=[jnp.abs(left), jnp.abs(rows @ rhs)])
-        return jnp.where(error <= _ACCURACY * whole, solution, jnp.nan)
+        return jnp.where(error <= ACCURACY * whole, solution, jnp.nan)
 
     return solve
 
@@ -90,7 +90,7 @@ def checked_iterations(scale: Array, active: Array, epsilon: float, limit: int) 
             """A second run, on the true residual, must find next to nothing."""
             first = conjugate_gradients(operator, rhs, reduction, limit)
             second = conjugate_gradients(operator, rhs - operator(first.solution), 1e-2, limit)
-            settled = jnp.linalg.norm(second.solution) <= _ACCURACY * jnp.linalg.norm(first.solution)
+            settled = jnp.linalg.norm(second.solution) <= ACCURACY * jnp.linalg.norm(first.solution)
             return jnp.where((first.error <= reduction**2) & settled, first.solution + second.solution, jnp.nan)
 
         def by_normal_equations(_: Array) -> Array:

@@ -1,0 +1,93 @@
+"""What is compiled and when, and how a solve is watched and stopped."""
+
+import _thread
+import signal
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, compilations, correlated, logistic, planted, squares
+
+import nhtp_jax as nhtp
+from nhtp_jax import Options
+from nhtp_jax.estimators import SparseRegressor
+
+A, b = correlated(0, 40, 200)
+
+
+def test_s_effort_tol_and_max_iter_compile_nothing():
+    nhtp.solve(squares, np.zeros(200), 5, args=(A, b))
+    with compilations() as seen:
+        sizes = [nhtp.solve(squares, np.zeros(200), s, args=(A, b)).support.sum() for s in range(17)]
+        for options in (Options(effort=0), Options(effort=0.3), Options(tol=1e-3), Options(max_iter=7)):
+            result = nhtp.solve(squares, np.zeros(200), 5, args=(A, b), options=options)
+            assert np.asarray(result.status) == nhtp.Status.CONVERGED
+    assert not [name for name in seen if "nhtp" in name] and sizes == list(range(17))
+
+
+def test_an_exact_fit_compiles_no_search():
+    A, b, x = planted(n=121)
+    with compilations() as exact:
+        close(nhtp.solve(squares, np.zeros(121), 9, args=(A, b)).x, x)
+    with compilations() as noisy:
+        nhtp.solve(squares, np.zeros(121), 9, args=(A, b + np.cos(b)))
+    assert any("descend" in name for name in exact) and not any("search" in name or "careful" in name for name in exact)
+    assert [name for name in noisy if "nhtp" in name] == ["jit(nhtp_advance_search)"]
+
+
+@pytest.mark.parametrize(("f", "effort", "ceiling"), [(squares, 0, 3200), (squares, 1, 5200), (logistic, 1, 10000)])
+def test_the_program_stays_small(f, effort, ceiling):
+    solve = lambda A, b: nhtp.solve(f, np.zeros(200), 5, args=(A, b), options=Options(effort=effort))
+    operations = jax.jit(solve).lower(A, b).as_text().count("stablehlo.")
+    assert operations < ceiling
+
+
+def test_slices_from_the_host_give_the_answer_of_one_program():
+    solve = lambda b: nhtp.solve(squares, np.zeros(200), 10, args=(A, b))
+    direct, traced = solve(b), jax.jit(solve)(b)
+    close(direct.x, traced.x)
+    assert direct.iterations > 100
+
+
+def test_aux_is_taken_at_the_answer_and_has_derivatives():
+    c = np.array([3.0, -5.0, 1.0])
+    f = lambda x, c: (jnp.sum((x - c) ** 2), {"residual": x - c, "count": jnp.sum(x != 0)})
+    result = nhtp.solve(f, np.zeros(3), 1, args=(c,), has_aux=True)
+    close(result.aux["residual"], [-3, 0, -1])
+    assert result.aux["count"] == 1 and nhtp.solve(lambda x: f(x, c)[0], np.zeros(3), 1).aux is None
+    assert nhtp.path(f, np.zeros(3), [2, 0], args=(c,), has_aux=True).aux["count"].tolist() == [2, 0]
+    close(nhtp.solve_batch(f, np.zeros(3), 1, np.stack([c, -c]), has_aux=True).aux["residual"][1], [3, 0, 1])
+    assert nhtp.solve(f, np.zeros(3), 1, args=(c,), has_aux=True, options=Options.paper()).aux["count"] == 1
+    total = lambda c: nhtp.solve(f, np.zeros(3), 1, args=(c,), has_aux=True).aux["residual"].sum()
+    close(jax.grad(total)(c), [-1, 0, -1])
+    with pytest.raises(TypeError, match="has_aux=True, f must return a pair"):
+        nhtp.solve(jnp.sum, np.zeros(3), 1, has_aux=True)
+
+
+def test_progress_shows_the_best_value(capsys):
+    result = nhtp.solve(squares, np.zeros(200), 5, args=(A, b), progress=True)
+    assert f"fun={float(result.fun):.6g}" in capsys.readouterr().err
+    nhtp.path(squares, np.zeros(200), [1, 5], args=(A, b), progress=True)
+    assert "4/4" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda effort: nhtp.solve(squares, np.zeros(200), 16, args=(A, b), options=Options(effort=effort)).x,
+        lambda effort: nhtp.path(squares, np.zeros(200), [9, 16], args=(A, b), options=Options(effort=effort)).x,
+        lambda effort: SparseRegressor(16, effort=effort).fit(A, b).coef_,
+    ],
+    ids=["solve", "path", "fit"],
+)
+def test_ctrl_c_ends_the_work_and_the_next_call_works(request, run):
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    expected = run(0.1)
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        run(1e6)
+    np.testing.assert_array_equal(run(0.1), expected)
