@@ -155,7 +155,6 @@ QUICK = [
 
 TINY = [
     Case("batches.patches", "learned", count=40, efforts=(0,), **_ONE),
-    Case("batches.signals", 8, count=40, efforts=(0,), **_ONE),
     Case("batches.tall_path", m=2000, n=6, seeds=1),
     Case("constraints.small", "limits", others=(), seeds=2),
     Case("constraints.tracking", "float64", seeds=2),
@@ -164,7 +163,7 @@ TINY = [
     Case("speed.solve", "dct", 256, 4, seeds=1),
     Case("quality.hard", names=("coherent",), trials=2),
     Case("quality.references", names=("hitters",)),
-    Case("peers.compare", "gaussian", 256, 4, seeds=1),
+    Case("peers.compare", "gaussian", 256, 4, peers=("abess", "skscope"), seeds=1),
     Case("structure.operator", "Fourier", n=1024, s=8),
     Case("transforms.derivative", "squares"),
     Case("estimators.synthetic", wide=0, strong=2),

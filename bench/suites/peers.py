@@ -21,6 +21,7 @@ _PROBLEMS = {
 }
 _MODULES = {"scikit-learn OMP": "sklearn", "abess": "abess", "skscope": "skscope", "PyLops OMP": "pylops"}
 _COMPILING = ("nhtp_jax", "skscope")  # their first call never stands for a warm one
+_SLOW = 0.5  # seconds of a first call, beyond which it stands for a warm one too
 
 
 def _skscope(p: problems.Problem) -> Callable[[], Any]:
@@ -68,11 +69,11 @@ def _measure(config: Config, name: str, problem: str, n: int, s: int, seeds: int
         p = jax.block_until_ready(draw(jax.random.key(seed), n // columns_per_row, n, s))
         is_logistic = "logistic" in title
         call = _solver(name, p, is_logistic)
-        if name == "skscope" or (name in _COMPILING and not seed):  # skscope compiles for each new objective
-            compiling = timed(call)[1]
-            first = first or compiling
-        x, seconds = steady(call)
-        x, first = np.asarray(x, config.dtype), first or seconds
+        x, seconds = timed(call)
+        first = first or seconds
+        if name in _COMPILING or seconds < _SLOW:
+            x, seconds = steady(call)
+        x = np.asarray(x, config.dtype)
         row = {"problem": "{}, {} x {}, s = {}".format(title, *p.A.shape, s), "solver": name}
         row |= {"objective": float(p.f(x, *p.args))}
         row |= {} if is_logistic else {"relative error": float(relative_error(x, p.x_true))}
