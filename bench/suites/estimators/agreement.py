@@ -99,7 +99,10 @@ def _pca_losses(rng: np.random.Generator, X: np.ndarray, z: np.ndarray) -> list[
     import abess
 
     X = X + 0.4 * rng.standard_normal((len(X), 3)) @ rng.standard_normal((3, X.shape[1]))
-    found = SparsePCA(_SIZE).fit(X).components_, abess.SparsePCA(support_size=_SIZE).fit(X).coef_
+    # Given a wide X, abess returns ones. It takes a covariance matrix only if that is definite.
+    theirs = abess.SparsePCA(support_size=_SIZE).fit(Sigma=np.cov(X.T) + 1e-8 * np.eye(X.shape[1]), n=len(X))
+    found = SparsePCA(_SIZE).fit(X).components_, theirs.coef_
+    assert [np.count_nonzero(w) for w in found] == [_SIZE, _SIZE]
     return [-np.linalg.eigvalsh(np.cov(X[:, np.ravel(w) != 0].T))[-1] for w in found]
 
 
