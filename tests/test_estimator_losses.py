@@ -147,7 +147,7 @@ def test_quantile_reaches_the_linear_programme(level, unit, dtype):
         (SparseRegressor(loss="quantile"), y),
         (SparseRegressor("ebic", loss="quantile"), y),
         (SparseRegressor(loss="huber"), y),
-        (SparseRegressor(loss="poisson"), np.round(np.exp(y / 2))),
+        (SparseRegressor(loss="poisson"), np.random.default_rng(0).poisson(np.exp(clean / 2 + 1))),
         (SparseRegressor(loss="gamma"), np.exp(y / 3)),
         (SparseClassifier(loss="ordinal"), np.digitize(y, [2, 4, 6])),
         (SparseClassifier(), np.digitize(y, [3, 5])),

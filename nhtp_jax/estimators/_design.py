@@ -67,7 +67,9 @@ class Design:
 
 def _place_dense(X: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
     rows, features = X.shape
-    height = rounded_up(rows, least=64, steps=1) if X.size <= _TINY else rounded_up(rows, least=16, steps=8)
+    height = rounded_up(rows, least=16, steps=8)
+    if X.size <= _TINY:
+        height = rounded_up(rows, least=256 if features <= 16 else 64, steps=1)
     width = rounded_up(features, least=16, steps=1) if features <= 64 and X.size <= 16 * _TINY else features
     centre, padded = shares.astype(X.dtype) @ X, _aligned_zeros((height, width), X.dtype)
     return centre, np.subtract(X, centre, out=padded[:rows, :features]), jax.device_put(padded)
