@@ -27,7 +27,7 @@ from .task import FROM_SADDLE, IMPROVED, NONFINITE, RUNNING, SETTLED, UNCHANGED,
 
 MOST_HALVINGS = 3  # of eta
 _MOST_STEPS = 100  # beyond those that grow the support
-_COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
+COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
 _UNSETTLED = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
 _CAUTION = 8  # so many times fewer are then added at once
 
@@ -178,7 +178,7 @@ class Descend:
 
     def _judge(self, state: Descent, point: Point, *, is_exact: Array, left: Array) -> Outcome:
         task, old, choice = self.task, state.best.point, state.choice
-        too_fast = (choice.promise > 0) & (old.value - point.value < _COHERENT * choice.promise) & old.feasible
+        too_fast = (choice.promise > 0) & (old.value - point.value < COHERENT * choice.promise) & old.feasible
         # A set that is fitted again cannot go uphill, even if f is too coarse to show its gain.
         better = (task.improves(point, old) & ~too_fast) | ((choice.kind == REPEAT) & jnp.isfinite(point.value))
         accepted = (choice.kind == START) | jnp.where(choice.kind == SHRINK, task.meets_target(point), better)

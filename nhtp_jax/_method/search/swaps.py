@@ -17,6 +17,7 @@ from ..survey import SurveyPlan
 from .model import Model, diagonal_blocks, shortlist_model, whole_model, with_equalities
 from .plan import SwapPlan
 
+STAND_INS = 0.5  # their share of a shortlist
 LOOKS = 4  # a shortlist takes the stand-ins for one part in so many of the working set, each part in turn
 
 
@@ -80,7 +81,7 @@ def _shortlist(length: int, survey: SurveyPlan, here: Situation, is_used: Array)
     for gradient in (here.gradient, task.problem.gradient(newton.local, fewer)):
         step = displacement(survey.tables, here.metric, projected(gradient, x, bounds))
         promises.append(ranked(jnp.where(is_used, 0, energy(survey.tables, here.metric, units, bounds, -step))))
-    favoured = task.sparsity.members(top(promises[0], -(-length // 2), length))
+    favoured = task.sparsity.members(top(promises[0], length - int(STAND_INS * length), length))
     return top(jnp.where(is_used, 0, jnp.where(favoured, FIRST, promises[1] + 1e-30)), length, length)
 
 

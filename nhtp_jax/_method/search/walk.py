@@ -11,7 +11,7 @@ from ..._kernels.folds import fold
 from ..task import Point, Task
 from .plan import SearchPlan
 
-LONGEST_TABU = 8
+_LONGEST_TABU = 8
 _CYCLE = 20  # moves, over which eta falls: long steps explore, and short ones settle
 _BOLD_ETA, _GENTLE_ETA = (2.25, 1.25), (0.6, 0.25)
 
@@ -43,7 +43,7 @@ def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, gained: Ar
     """After a swap, the unit that left stays out for a few moves, and the one that entered stays in for one."""
     count, moves, was_swap = task.problem.units.count, walk.moves + 1, is_swap(plan, walk.clock)
     old, new, filled = walk.point.chosen, point.chosen, task.controls.limit
-    tenure = jnp.minimum(2 + (noise.mix(moves) % LONGEST_TABU).astype(jnp.int32), 1 + ((count - filled) >> 1))
+    tenure = _tenure(moves, count - filled)
     units = jnp.where((was_swap & (old != new))[None, :], jnp.stack([old, new]), count)
     until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, filled > 2)
     tabu = walk.tabu_until.at[units].set(until, mode="drop", wrap_negative_indices=False)
@@ -52,6 +52,11 @@ def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, gained: Ar
     # A kind of move that gains keeps its turn. The members of a batch keep in step instead.
     clock = walk.clock + (1 if plan.in_batch else ~gained)
     return Walk(point, moves, clock, walk.momentum, tabu, lowest, idle)
+
+
+def _tenure(moves: Array, outside: Array) -> Array:
+    """It varies, so that the walk falls into no cycle, and leaves at least half the units `outside` free to enter."""
+    return jnp.minimum(2 + (noise.mix(moves) % _LONGEST_TABU).astype(jnp.int32), 1 + (outside >> 1))
 
 
 def eta(plan: SearchPlan, clock: Array, dtype: Any) -> Array:

@@ -1,0 +1,85 @@
+"""Seeded families of problems for the ablation. No default was chosen on them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from numpy import ndarray
+from numpy.random import Generator
+
+from .data import logistic, squares
+
+
+class Problem(NamedTuple):
+    f: Callable[..., Any]
+    x0: ndarray
+    s: int
+    args: tuple[ndarray, ndarray]
+    keywords: dict[str, Any] | None = None
+
+
+def _signal(rng: Generator, n: int, s: int) -> ndarray:
+    return rng.permutation(np.r_[rng.standard_normal(s), np.zeros(n - s)])
+
+
+def _blur(rows: int, columns: int, width: float) -> ndarray:
+    return np.exp(-0.5 * ((np.arange(rows)[:, None] - np.linspace(0, rows - 1, columns)) / width) ** 2)
+
+
+def noisy(rng: Generator) -> Problem:
+    A = rng.standard_normal((70, 300))
+    return Problem(squares, np.zeros(300), 28, (A, A @ _signal(rng, 300, 28) + 0.05 * rng.standard_normal(70)))
+
+
+def coherent(rng: Generator) -> Problem:
+    A = rng.standard_normal((70, 8)) @ rng.standard_normal((8, 300)) + rng.standard_normal((70, 300))
+    return Problem(squares, np.zeros(300), 18, (A, A @ rng.standard_normal(300)))
+
+
+def bounded(rng: Generator) -> Problem:
+    A = rng.gamma(4, size=(50, 200))
+    return Problem(squares, np.zeros(200), 12, (A, A @ rng.gamma(1, size=200) / 10), {"bounds": (0, None)})
+
+
+def grouped(rng: Generator) -> Problem:
+    A, X = _blur(300, 300, 3), (_signal(rng, 300, 14) != 0)[:, None] * rng.standard_normal((300, 3))
+    B = A @ X + 0.05 * rng.standard_normal((300, 3))
+    return Problem(squares, np.zeros((300, 3)), 14, (A, B), {"groups": np.arange(300)[:, None]})
+
+
+def large(rng: Generator) -> Problem:
+    """Coherent, and too large to grow by single units."""
+    A = _blur(1200, 4000, 2)
+    return Problem(squares, np.zeros(4000), 60, (A, A @ _signal(rng, 4000, 60) + 0.01 * rng.standard_normal(1200)))
+
+
+def classes(rng: Generator) -> Problem:
+    A = rng.standard_normal((90, 400)) + rng.standard_normal((90, 1))
+    return Problem(logistic, np.zeros(400), 7, (A, 1.0 * (A @ _signal(rng, 400, 20) + rng.logistic(size=90) > 0)))
+
+
+def far(rng: Generator) -> Problem:
+    return classes(rng)._replace(x0=300 * rng.standard_normal(400))
+
+
+def _huber(x: Any, A: Any, b: Any) -> Any:
+    return optax.huber_loss(A @ x, b, delta=0.02).sum()
+
+
+def creased(rng: Generator) -> Problem:
+    A = rng.standard_normal((60, 200))
+    return Problem(_huber, np.zeros(200), 10, (A, A @ _signal(rng, 200, 10) + 0.01 * rng.standard_cauchy(60)))
+
+
+def _intensities(x: Any, A: Any, y: Any) -> Any:
+    return jnp.sum(((A @ x) ** 2 - y) ** 2)
+
+
+def phases(rng: Generator) -> Problem:
+    A = rng.standard_normal((90, 200))
+    return Problem(_intensities, np.zeros(200), 6, (A, (A @ _signal(rng, 200, 6)) ** 2 + 0.1 * rng.standard_normal(90)))
+
+
+FAMILIES = {f.__name__: f for f in (noisy, coherent, bounded, grouped, large, classes, far, creased, phases)}
