@@ -139,7 +139,7 @@ class _Surface:
 
 
 def _insulate(value: Any, sound: Array, *, however_large: bool = False) -> Any:
-    """No derivative passes through it unless the solution is sound. Zero times NaN is NaN, so a later mask would not do."""
+    """Lets derivatives pass only if the solution is sound. A later mask would not do: zero times NaN is NaN."""
     if not (jnp.issubdtype(jnp.result_type(value), jnp.inexact) and (however_large or jnp.size(value) <= _SMALL)):
         return value
     return jnp.where(sound, value, lax.stop_gradient(value))

@@ -98,5 +98,5 @@ def run(config: Config, *, seeds: int = 16, names: tuple[str, ...] = tuple(HEURI
         | {f: f"{ratio(values[f], found[int(h.effort)][f]):.2f}" if f in values else "" for f in FAMILIES}
         for (name, h), values in zip(chosen.items(), found[2:])
     ]
-    note = f"The objective without each heuristic over that with it: geometric means of {seeds} problems. Blank is not run."
+    note = f"The objective without each heuristic over that with it: geometric means of {seeds}. Blank is not run."
     return Table("ablation", "The ablation", rows, note)

@@ -33,6 +33,7 @@ def read_budgets(layout: Layout, s: Any, free: Any, groups: Any, limits: Any) ->
 
 def _read_tree(layout: Layout, s: Any) -> tuple[np.ndarray, np.ndarray]:
     """A label for each entry of `x0`, and the budget of each label."""
+    prefix: Any
     budgets, prefix = jax.tree.flatten(s, is_leaf=lambda node: node is None)
     try:
         subtrees = prefix.flatten_up_to(

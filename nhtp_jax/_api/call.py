@@ -109,7 +109,7 @@ def describe(
 
 
 def _places(limit: int, units: Units, *, in_batch: bool) -> int:
-    """`limit` rounded up, so that nearby values share a compilation. A batch would pay for each spare place many times."""
+    """`limit` rounded up, so that nearby values share a compilation. A batch pays for a spare place many times."""
     step = 4 if in_batch else 16
     if limit > 32 or units.capacity(min(step, units.count)) > _SMALL_WORKING_SET + len(units.free):
         step = (

@@ -14,7 +14,7 @@ from .equalities import Constraint, Contact
 
 @dataclass(frozen=True)
 class Region:
-    """It describes either all of `x` or the slots of a working set. There are `rows` equalities, `curved` if any is not linear."""
+    """Of all of `x`, or of a working set's slots. There are `rows` equalities, `curved` if nonlinear."""
 
     bounds: Bounds
     constraint: Constraint | None
@@ -53,7 +53,7 @@ class Region:
         return product(directions) if directions.ndim == 1 else jax.vmap(product)(directions)
 
     def normals(self, x: Array, scale: Array) -> tuple[Array, Array]:
-        """The Jacobian of the equalities and their values, each row scaled to a largest slope of one at unit curvature."""
+        """The equalities' Jacobian and values, each row scaled to a largest slope of one at unit curvature."""
         assert self.constraint is not None
         values, jacobian = self.constraint(x), jax.jacrev(self.constraint)(x)
         steepest = jnp.max(jnp.abs(jacobian) * jax.lax.rsqrt(scale)[None, :], axis=1)

@@ -1,6 +1,7 @@
 """Solves of a symmetric system that check their own residual. They return the answer or NaN, and never a guess.
 
-Each is a function `(product, rhs)`, as `lax.custom_linear_solve` takes it. A singular system gets its least-norm solution.
+Each is a function `(product, rhs)`, as `lax.custom_linear_solve` takes it. A singular system gets its least-norm
+solution.
 """
 
 from collections.abc import Callable

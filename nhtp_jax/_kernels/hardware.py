@@ -86,10 +86,11 @@ _SCRATCH_SHARE = 6  # of the memory that JAX may use
 def hardware_of(arrays: Any) -> Hardware:
     """The costs of the device that holds `arrays`. A trace hides it, and the default device is then assumed."""
     placed = [a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)]
+    device: Any
     if placed:
         device = next(iter(max(placed, key=lambda a: (a.committed, a.size)).sharding.addressable_devices))
     else:
-        device = jax.config.jax_default_device
+        device = jax.default_device.value
         device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
     if device.platform == "cpu":
         return CPU

@@ -1,5 +1,7 @@
 """Reads and writes in which an index past the end stands for no entry."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,3 +21,8 @@ def scatter(values: Array, indices: Array | np.ndarray, size: int) -> Array:
     if not size:  # JAX cannot differentiate a scatter into nothing
         return jnp.zeros(0, values.dtype)
     return jnp.zeros(size, values.dtype).at[indices].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def blank(shape: int | tuple[int, ...], dtype: Any, fill: Any = 0) -> Any:
+    """A constant array in NumPy. Unlike `jnp.full`, it compiles nothing when the host builds a state."""
+    return np.full(shape, fill, dtype)

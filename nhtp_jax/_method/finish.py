@@ -1,6 +1,6 @@
 """The last stage: Newton steps on the best support, and then the one check that decides the status."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,8 +33,8 @@ class Finishing(NamedTuple):
     best: Handoff
     fit: Fit
     last_gain: Array  # at the point before the last step
-    trips: Array
-    status: Array
+    trips: Any
+    status: Any
     residual: Array
 
 

@@ -82,7 +82,7 @@ def select_forwards(
     zero = jnp.zeros(problem.size, problem.dtype)
     ys = [jnp.zeros_like(y) for y in problem.full_products(zero)]
     value, gradient = problem.outer(zero, ys)[0], problem.gradient_given(zero, ys)
-    if metric.absorbed is not None:
+    if metric.absorbed is not None and gram.free_inverse is not None:
         value -= gradient[units.free] @ gram.free_inverse @ gradient[units.free] / 2
         gradient -= gradient[units.free] @ metric.absorbed
     counted = slice(None) if units.owner is None else np.flatnonzero(units.owner >= 0)

@@ -42,7 +42,7 @@ def assemble(
     data_is_finite: Array,
     epsilon: float,
 ) -> Metric:
-    """The metric from the Hessian's diagonal and the size of what is left of it. An entry that is zero gets the mean."""
+    """The metric from the Hessian's diagonal and its size net of the free entries. A zero gets the mean."""
     curved = net > 0
     total, count, downward = fold([net, curved, jnp.maximum(-diagonal, 0)])
     scale = jnp.where(curved, net, jnp.where(count > 0, total / count.astype(net.dtype), 1))

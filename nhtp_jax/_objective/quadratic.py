@@ -90,7 +90,7 @@ class Root(NamedTuple):
 
 
 def hessian_root(problem: Problem, footprint: int) -> Root:
-    """A Gram matrix squares the condition number. Where that costs digits, a second one in the first's basis wins them back."""
+    """A Gram matrix squares the condition number. A second one, in the first's basis, wins those digits back."""
     products, epsilon = hessian_products(problem, footprint), problem.structure.epsilon
     eigh = lambda matrix: guarded(jnp.linalg.eigh, 20 * len(matrix) ** 3, jnp.where(jnp.isfinite(matrix), matrix, 0))
     hessian = products(jnp.eye(problem.size, dtype=problem.dtype))

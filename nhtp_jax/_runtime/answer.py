@@ -90,7 +90,7 @@ def for_each(solver: Solver, function: Callable[[Any], Any], stacked: Any, entri
 
 
 def differentiate(solver: Solver, solution: Solution, data: list[Any], bounds: Any, changes: Changes) -> Any:
-    solution, count = solution._replace(tally=None), solver.item_count
+    solution, count = solution._replace(tally=solution.tally._replace(history=None)), solver.item_count
 
     def one(member: tuple[Solution, list[Any], dict[int, Any]]) -> Any:
         own, items, moved = member

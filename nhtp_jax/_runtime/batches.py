@@ -89,7 +89,7 @@ def _take(solver: Solver, cut: Cut, members: Members, first: Array) -> Pool:
 def _on_pool(
     solver: Solver, cut: Cut, function: Callable[..., Pool], static: tuple[Any, ...], pool: Pool, shared: Shared
 ) -> Any:
-    """The next pool, without its data if that stays; and how many members wait, and how many need the next optional stage."""
+    """The next pool, without data that stays; and how many members wait, and how many need the optional stage."""
     after = cut.on_devices(partial(function, solver, *static), pool, shared)
     if function is not lanes.advance:
         return after, None
@@ -166,7 +166,7 @@ def solve_from_host(
         host = Host(solver, cut, shared, threads)
         for first in range(0, count, stride):
             last = min(count, first + stride)
-            host.report = lambda waiting, last=last: report(cut.parts * last - waiting)
+            host.report = partial(lambda last, waiting: report(cut.parts * last - waiting), last)
             host.load(members, range(first, last, cut.chunk))
             run_stages(solver, host, cut, searches=searches, history=history)
             solutions += [pool.states for pool in host.pools]

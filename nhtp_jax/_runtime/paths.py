@@ -12,7 +12,7 @@ from .._api.call import Inputs
 from .._api.result import History, Status
 from .._constraints.sparsity import ranked, top
 from .._kernels.control import pick
-from .._kernels.indexing import scatter, take
+from .._kernels.indexing import blank, scatter, take
 from .._method.task import Controls, Solution, Tally
 from .answer import for_each
 from .solver import Common, Own, Solver
@@ -43,14 +43,14 @@ def follow(
             report(turn + 1, np.nanmin(kept.value, initial=np.inf))
         return kept
 
-    kept = runner.repeat(2 * len(sizes), visit, _blank(runner, len(sizes)))
+    kept = runner.repeat(2 * len(sizes), visit, _unsolved(runner, len(sizes)))
     return runner.program(arrange)(common, own, kept, sizes, order.astype(np.int32))
 
 
-def _blank(runner: Runner, count: int) -> Solution:
+def _unsolved(runner: Runner, count: int) -> Solution:
     solver = runner.solver
-    places, nan = solver.description.places, lambda *shape: np.full((count, *shape), np.nan, solver.layout.dtype)
-    slots, integers = solver.units.capacity(places), lambda *shape: np.zeros((count, *shape), np.int32)
+    places, nan = solver.description.places, lambda *shape: blank((count, *shape), solver.layout.dtype, np.nan)
+    slots, integers = solver.units.capacity(places), lambda *shape: blank((count, *shape), np.int32)
     history = None if runner.history is None else History(*[nan(runner.history)] * 3)
     status = integers() + np.int32(Status.NONFINITE)
     return Solution(integers(places), nan(slots), nan(), nan(slots), status, nan(), Tally(integers(), history))

@@ -87,9 +87,9 @@ def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solutio
 
 
 class Runner:
-    """From the host, a search and a careful finish are compiled only if they are needed, and `report` hears of each slice.
+    """From the host, the search and the careful finish are compiled only on demand.
 
-    Between slices Python runs, and so hears Ctrl-C.
+    Between slices Python runs, and so hears Ctrl-C. `report` is then given the iterations and the best value.
     """
 
     def __init__(

@@ -20,8 +20,8 @@ class Refit(NamedTuple):
     fit: Fit
     left: Array  # about how much is left to gain
     first_value: Array
-    trips: Array  # evaluations of f
-    done: Array
+    trips: Any  # evaluations of f
+    done: Any
 
 
 @jax.named_scope("newton")

@@ -11,7 +11,7 @@ from ..._constraints.bounds import blocked, first_bound, held, projected
 from ..._constraints.equalities import Contact
 from ..._kernels.control import pick, when
 from ..._kernels.folds import fold
-from ..._kernels.indexing import take
+from ..._kernels.indexing import blank, take
 from ..._kernels.linear import Iterate, least_shift
 from ..._objective.curvature import slot_diagonal
 from ..._objective.product import Block
@@ -150,7 +150,7 @@ class Newton:
         return fit, Trial(moved, moved | stays, stuck, left)
 
     def _retreat(self, fit: Fit, *, refused: Array) -> Fit:
-        """Far out, where f is concave or nearly piecewise linear, Newton's step misleads. The way to zero may be better."""
+        """Far out, where f is concave or nearly piecewise linear, the way to zero may beat Newton's step."""
         (z, value, gradient, *_), aim = fit.sample, fit.aim
         outward, differs = fold([gradient * z, aim.step != -z])
         misleads = (aim.gain > ABSURD_GAIN * jnp.abs(value)) | (aim.shift > INDEFINITE)
@@ -192,8 +192,8 @@ class Newton:
         system, slope, epsilon = self._system(fit), self.slope(fit), self.task.epsilon
         noise = epsilon * jnp.sqrt(jnp.abs(fit.sample.value)) if careful else None
         factorise = lambda _: by_cholesky(system, slope, fit.aim.shift, noise=noise)
-        if centred and self.absorbed is not None and self.plan.centres:
-            factorise = lambda _: without_free_columns(system, slope, fit.aim.shift, self.absorbed)
+        if centred and (absorbed := self.absorbed) is not None and self.plan.centres:
+            factorise = lambda _: without_free_columns(system, slope, fit.aim.shift, absorbed)
         if self.plan.direct:
             return factorise(None)
         iterate = lambda: self._iterate(system, fit, tight=tight)
@@ -257,10 +257,10 @@ def _unseen_rise(epsilon: float) -> tuple[float, float]:
 
 def first_fit(structure: Structure, z: Array, *, equalities: int) -> Fit:
     """A fit whose first trial evaluates `z`. The rest of it is constants, so that the host can build it."""
-    zeros, scalar = np.zeros(len(z), z.dtype), z.dtype.type
-    products = [np.zeros((p.tasks,) * (p.tasks > 1) + (p.length,), p.result.dtype) for p in structure.products]
-    rows = np.zeros(equalities, z.dtype)
-    contact = Contact(rows, np.zeros((equalities, len(z)), z.dtype), scalar(0), rows) if equalities else None
-    pinned = np.zeros(len(z), bool) if structure.bounded else None
-    aim = Aim(zeros, scalar(np.inf), zeros, np.False_, scalar(least_shift(len(z), z.dtype)), pinned)
+    zeros, scalar = blank(len(z), z.dtype), z.dtype.type
+    products = [blank((p.tasks,) * (p.tasks > 1) + (p.length,), p.result.dtype) for p in structure.products]
+    rows = blank(equalities, z.dtype)
+    contact = Contact(rows, blank((equalities, len(z)), z.dtype), scalar(0), rows) if equalities else None
+    pinned = blank(len(z), bool) if structure.bounded else None
+    aim = Aim(zeros, scalar(np.inf), zeros, blank((), bool), scalar(least_shift(len(z), z.dtype)), pinned)
     return Fit(Sample(z, scalar(np.inf), zeros, products, contact), aim, scalar(0), scalar(0))
