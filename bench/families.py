@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from numpy import ndarray
@@ -44,9 +43,9 @@ def bounded(rng: Generator) -> Problem:
 
 
 def grouped(rng: Generator) -> Problem:
-    A, X = _blur(300, 300, 3), (_signal(rng, 300, 14) != 0)[:, None] * rng.standard_normal((300, 3))
-    B = A @ X + 0.05 * rng.standard_normal((300, 3))
-    return Problem(squares, np.zeros((300, 3)), 14, (A, B), {"groups": np.arange(300)[:, None]})
+    A, X = _blur(240, 240, 5), (_signal(rng, 240, 9) != 0)[:, None] * rng.uniform(1, 9, (240, 6))
+    B = A @ X + 0.3 * rng.standard_normal((240, 6))
+    return Problem(squares, np.zeros((240, 6)), 9, (A, B), {"groups": np.arange(240)[:, None], "bounds": (0, None)})
 
 
 def large(rng: Generator) -> Problem:
@@ -60,10 +59,6 @@ def classes(rng: Generator) -> Problem:
     return Problem(logistic, np.zeros(400), 7, (A, 1.0 * (A @ _signal(rng, 400, 20) + rng.logistic(size=90) > 0)))
 
 
-def far(rng: Generator) -> Problem:
-    return classes(rng)._replace(x0=300 * rng.standard_normal(400))
-
-
 def _huber(x: Any, A: Any, b: Any) -> Any:
     return optax.huber_loss(A @ x, b, delta=0.02).sum()
 
@@ -73,13 +68,4 @@ def creased(rng: Generator) -> Problem:
     return Problem(_huber, np.zeros(200), 10, (A, A @ _signal(rng, 200, 10) + 0.01 * rng.standard_cauchy(60)))
 
 
-def _intensities(x: Any, A: Any, y: Any) -> Any:
-    return jnp.sum(((A @ x) ** 2 - y) ** 2)
-
-
-def phases(rng: Generator) -> Problem:
-    A = rng.standard_normal((90, 200))
-    return Problem(_intensities, np.zeros(200), 6, (A, (A @ _signal(rng, 200, 6)) ** 2 + 0.1 * rng.standard_normal(90)))
-
-
-FAMILIES = {f.__name__: f for f in (noisy, coherent, bounded, grouped, large, classes, far, creased, phases)}
+FAMILIES = {f.__name__: f for f in (noisy, coherent, bounded, grouped, large, classes, creased)}

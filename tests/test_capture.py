@@ -22,7 +22,7 @@ QUICK = nhtp.Options(effort=0)
 def test_new_lambdas_over_new_data_compile_once_and_free_it():
     def call(seed):
         A, b, _ = map(jnp.asarray, planted(seed))
-        ridge = 1e-3 * seed
+        ridge = 1e-3 * (seed + 1)  # never an exact fit, which would leave the search uncompiled
         helper = jax.jit(lambda x: A @ x)
         result = nhtp.solve(lambda x: jnp.sum((helper(x) - b) ** 2) + ridge * jnp.sum(x**2), np.zeros(120), 5)
         B = np.asarray(A)[:, np.asarray(result.support)]

@@ -41,6 +41,12 @@ def test_a_large_support_that_is_taken_at_once_is_cut_back():
     assert np.array_equal(result.support, truth != 0) and result.iterations < 40
 
 
+def test_fun_rises_with_the_units_that_a_start_can_spare():
+    c = np.array([3.0, -5.0, 1.0])
+    result = nhtp.solve(lambda x: jnp.sum((x - c) ** 2), c, 3, target=2)
+    close(np.r_[result.x, result.fun], [3, -5, 0, 1])
+
+
 def test_one_for_each_item_under_grad():
     c, targets = np.array([3.0, -5, 1, 0.1]), np.array([99, 10.5, 1.5, 0.5, 0.0])
 

@@ -8,8 +8,7 @@ from unittest.mock import patch
 import numpy as np
 
 import nhtp_jax as nhtp
-from nhtp_jax._method import descend, gram, survey
-from nhtp_jax._method.refit import newton
+from nhtp_jax._method import descend, gram
 from nhtp_jax._method.search import plan, stage, swaps, walk
 from nhtp_jax._objective.curvature import CurvaturePlan
 from nhtp_jax._runtime.solver import solver_for
@@ -42,24 +41,18 @@ HEURISTICS = {
         ("noisy", "coherent", "bounded", "classes"),
     ),
     "slower growth": Heuristic(lambda: patch.object(descend, "COHERENT", 0), 0, ("large",)),
-    "halving eta": Heuristic(
-        lambda: patch.object(descend, "MOST_HALVINGS", 0), 0, ("noisy", "large", "bounded", "classes")
-    ),
+    "halving eta": Heuristic(lambda: patch.object(descend, "MOST_HALVINGS", 0), 0, ("large", "noisy", "classes")),
     "restraint": Heuristic(lambda: patch.object(gram, "RESTRAINT", 0), 0, ("noisy", "coherent")),
-    "retreat": Heuristic(lambda: patch.object(newton.Newton, "_retreat", lambda _, fit, refused: fit), 0, ("far",)),
     "momentum": Heuristic(lambda: patch.object(stage, "MOMENTUM", 0), 1, ("noisy", "coherent", "classes")),
     "swaps": Heuristic(
-        lambda: _with_fields(plan.SwapPlan, affordable=False), 1, ("coherent", "noisy", "bounded", "grouped", "classes")
+        lambda: _with_fields(plan.SwapPlan, affordable=False), 1, ("bounded", "coherent", "noisy", "grouped", "classes")
     ),
-    "tabu": Heuristic(lambda: patch.object(walk, "_tenure", lambda *_: 0), 1, ("coherent", "noisy", "classes")),
+    "tabu": Heuristic(lambda: patch.object(walk, "_tenure", lambda *_: 0), 1, ("noisy", "coherent", "classes")),
     "restarts": Heuristic(
         lambda: patch.object(stage, "PATIENCE", 10**9), 1, ("coherent", "noisy", "classes", "phases")
     ),
-    "several trials": Heuristic(lambda: patch.object(plan, "_TRIALS", 1), 1, ("classes", "bounded")),
+    "several trials": Heuristic(lambda: patch.object(plan, "_TRIALS", 1), 1, ("bounded", "grouped", "classes")),
     "stand-ins": Heuristic(lambda: patch.object(swaps, "STAND_INS", 0), 1, ("grouped",)),
-    "removal tests": Heuristic(
-        lambda: _with_fields(survey.SurveyPlan, tests_removals=False), 1, ("classes", "creased")
-    ),
     "broadening": Heuristic(lambda: _with_fields(CurvaturePlan, broadens=False), 1, ("creased", "classes")),
 }
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.task import NONFINITE
+from .._method.task import Ending
 from .._runtime import lanes
 from .._runtime.batches import Host
 from .._runtime.cut import cut_for
@@ -79,4 +79,4 @@ def _start_from_there(solver: Solver, pool: Pool, shared: Shared) -> Pool:
     best = pool.states.unpack().best
     arrays = lambda own, point: solver.layout.split(solver.task(shared.common, own).expand(point))
     members = Members(jax.vmap(arrays)(pool.own, best.point), pool.own.items, None)
-    return pool._replace(own=members, states=jnp.where(best.ending == NONFINITE, jnp.nan, best.point.value))
+    return pool._replace(own=members, states=jnp.where(best.ending == Ending.NONFINITE, jnp.nan, best.point.value))

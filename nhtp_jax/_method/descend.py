@@ -4,7 +4,7 @@ While there is room the support only grows, a few units at a time. Once it is fu
 with eta halved after a step that gains nothing. Once `target` is met, it only shrinks.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +21,13 @@ from .pursuit import NUDGE_LENGTH, hard_threshold, way_out
 from .refit.minimise import Refit, refit
 from .refit.newton import Newton
 from .refit.plan import RefitPlan
-from .removals import stiffening
 from .survey import Survey, SurveyPlan, fits_exactly, survey
-from .task import FROM_SADDLE, IMPROVED, NONFINITE, RUNNING, SETTLED, UNCHANGED, Handoff, Point, Tally, Task
+from .task import Ending, Handoff, Point, Tally, Task
 
 MOST_HALVINGS = 3  # of eta
 _MOST_STEPS = 100  # beyond those that grow the support
 COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
-_UNSETTLED = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
+_ROUGH = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
 _CAUTION = 8  # so many times fewer are then added at once
 
 
@@ -52,8 +51,6 @@ class DescentPlan:
         self.step_work = refit.work + survey.work
         self.growth_steps = max(1, min(structure.places, int(cost.hardware.growth / self.step_work)))
         self.selects_forwards = has_gram and refit.is_plain and structure.units.width == 1 and structure.units.count > 0
-        # Where the support grows by single units, it is nearly right by the time that this could matter.
-        self.tests_removals = survey.tests_removals and self.growth_steps < structure.places
         self.may_start_badly = not refit.is_plain
         self.most_steps = _MOST_STEPS + 4 * self.growth_steps
 
@@ -75,8 +72,7 @@ START, PURSUE, REPEAT, PROBE, NUDGE, SHRINK = np.arange(6, dtype=np.int32)
 class Descent(NamedTuple):
     best: Handoff
     choice: Choice
-    direction: Array  # the gradient at the best point, at unit curvature
-    emphasis: tuple[Array, Array] | None  # its units, and how much more each is worth than its size suggests
+    direction: Array  # the gradient at the best point, over the metric
     steps: Array
     from_saddle: Array
 
@@ -107,12 +103,11 @@ class Descend:
             blocks=problem.empty_blocks(task.sparsity.places) if plan.refit.keeps_columns else None,
             tally=tally,
             start_value=point.value,
-            ending=jnp.where(valid, RUNNING, NONFINITE),
+            ending=jnp.where(valid, Ending.RUNNING, Ending.NONFINITE),
         )
         steps, zero = jnp.clip(controls.max_iter // 4, 1, plan.growth_steps), jnp.int32(0)
         choice = Choice(units, jnp.asarray(START), (controls.limit + steps - 1) // steps, zero, jnp.zeros((), x0.dtype))
-        emphasis = (units, jnp.ones(len(units), x0.dtype)) if plan.tests_removals else None
-        return Descent(best, choice, jnp.zeros_like(x0), emphasis, zero, jnp.asarray(False))
+        return Descent(best, choice, jnp.zeros_like(x0), zero, jnp.asarray(False))
 
     def _project(self, x0: Array) -> tuple[Point, Array]:
         """The nearest point within the budget and the bounds, and whether those and `x0` are valid."""
@@ -127,7 +122,7 @@ class Descend:
         return point, (flaws == 0) & (bounds is None or valid_bounds(units, *bounds))
 
     def running(self, state: Descent) -> Array:
-        return state.best.ending == RUNNING
+        return state.best.ending == Ending.RUNNING
 
     def step(self, state: Descent) -> Descent:
         """Refit, judge, survey, choose."""
@@ -135,7 +130,7 @@ class Descend:
         newton = Newton(plan.refit, task, task.metric(best.metric), state.choice.units, best.blocks)
         found = self._refit(state, newton)
         point, fit = newton.point(found.fit), found.fit
-        outcome = self._judge(state, point, is_exact=found.left <= newton.rounding(fit), left=found.left)
+        outcome = self._judge(state, point, converged=found.left <= newton.rounding(fit), left=found.left)
 
         exact = fits_exactly(newton, fit) & (kind != START)
         look = lambda _: survey(plan.survey, newton, fit, best.metric, state.steps)._replace(gradient=None)
@@ -152,12 +147,8 @@ class Descend:
             start_value=jnp.where(kind == START, found.first_value, best.start_value),
         )
         state = state._replace(best=best, direction=view.direction, steps=state.steps + 1)
-        if plan.tests_removals:
-            test = lambda _: (point.chosen, stiffening(newton, fit))
-            state = state._replace(emphasis=when(outcome.accepted, test, state.emphasis))
-        if plan.may_start_badly:
-            state = self._off_a_bad_start(state, view)
-        choice, stuck = self._choose(state, outcome, was=kind)
+        state, following = self._off_a_bad_start(state, view) if plan.may_start_badly else (state, PURSUE)
+        choice, stuck = self._choose(state, outcome, kind=following)
         return state._replace(
             best=best._replace(ending=self._ending(state, view, choice, stuck, was=kind)), choice=choice
         )
@@ -171,40 +162,41 @@ class Descend:
             newton,
             take(x, newton.local.slots),
             rival=point.value if task.target is None else jnp.where(kind == SHRINK, task.target, point.value),
-            record=jnp.where((kind == START) | (kind == REPEAT), jnp.inf, -jnp.inf).astype(x.dtype),
-            slack=jnp.where(task.filled(point) < task.controls.limit, 0, _UNSETTLED).astype(x.dtype),
+            polish_below=jnp.where((kind == START) | (kind == REPEAT), jnp.inf, -jnp.inf).astype(x.dtype),
+            slack=jnp.where(task.filled(point) < task.controls.limit, 0, _ROUGH).astype(x.dtype),
             may_move=(task.controls.max_iter > 0) & (kind != PROBE),
         )
 
-    def _judge(self, state: Descent, point: Point, *, is_exact: Array, left: Array) -> Outcome:
+    def _judge(self, state: Descent, point: Point, *, converged: Array, left: Array) -> Outcome:
         task, old, choice = self.task, state.best.point, state.choice
         too_fast = (choice.promise > 0) & (old.value - point.value < COHERENT * choice.promise) & old.feasible
         # A set that is fitted again cannot go uphill, even if f is too coarse to show its gain.
         better = (task.improves(point, old) & ~too_fast) | ((choice.kind == REPEAT) & jnp.isfinite(point.value))
         accepted = (choice.kind == START) | jnp.where(choice.kind == SHRINK, task.meets_target(point), better)
         # The finish polishes a full support. Here that matters only where f may yet vanish, or more units may join.
-        matters = (left > _UNSETTLED * jnp.abs(point.value)) | (task.filled(point) < task.controls.limit)
-        return Outcome(accepted, too_fast, accepted & ~is_exact & matters & (choice.kind != REPEAT))
+        matters = (left > _ROUGH * jnp.abs(point.value)) | (task.filled(point) < task.controls.limit)
+        return Outcome(accepted, too_fast, accepted & ~converged & matters & (choice.kind != REPEAT))
 
-    def _off_a_bad_start(self, state: Descent, view: Survey) -> Descent:
-        """At a kink or a saddle, a fixed direction stands in for the gradient. Sets the kind of the next choice."""
+    def _off_a_bad_start(self, state: Descent, view: Survey) -> tuple[Descent, Any]:
+        """At a kink or a saddle, a fixed direction replaces the gradient. Also gives the kind of the next choice."""
         task, best, kind = self.task, state.best, state.choice.kind
         metric, at_start = task.metric(best.metric), (kind == START) & ~task.meets_target(best.point)
         at_kink = at_start & view.undefined
         at_saddle = at_start & view.flat & (metric.concave | (task.filled(best.point) == 0))
         following = first_that([at_kink, at_saddle | (kind == PROBE)], [PROBE, NUDGE], otherwise=PURSUE)
-        return state._replace(
-            choice=state.choice._replace(kind=following),
+        state = state._replace(
             direction=jnp.where(at_kink | at_saddle, way_out(task, metric, best.point.value, seed=0), state.direction),
             from_saddle=state.from_saddle | (at_saddle & metric.concave),
         )
+        return state, following
 
-    def _choose(self, state: Descent, outcome: Outcome, *, was: Array) -> tuple[Choice, Array]:
+    def _choose(self, state: Descent, outcome: Outcome, *, kind: Any) -> tuple[Choice, Array]:
         """The next working set, and whether nothing is left to try."""
         plan, task, best, last, limit = self.plan, self.task, state.best, state.choice, self.task.controls.limit
         metric, x, used = task.metric(best.metric), task.expand(best.point), task.used(best.point)
+        was = last.kind
         filled, refused = task.sparsity.filled(used), ~outcome.accepted & (was != PROBE)
-        kind, growing = last.kind if plan.may_start_badly else PURSUE, filled < limit
+        growing = filled < limit
         halvings = last.halvings + (refused & ~growing)
         stride = jnp.where(outcome.too_fast, jnp.maximum(last.stride // _CAUTION, 1), last.stride)
         stuck = refused & ~outcome.too_fast & (growing | (halvings > MOST_HALVINGS))
@@ -220,9 +212,7 @@ class Descend:
             kind, step, size = pick(met, (SHRINK, 0 * step, filled - stride), (jnp.int32(kind), step, size))
             growing &= ~met
         size = jnp.minimum(size, limit)
-        units = hard_threshold(
-            plan.survey, task, metric, x, step=step, size=size, keeps_all=growing, emphasis=state.emphasis
-        )
+        units = hard_threshold(plan.survey, task, metric, x, step=step, size=size, keeps_all=growing)
 
         same = (task.sparsity.fingerprint(units) == task.sparsity.fingerprint(used)) & (kind == PURSUE)
         gains = take(energy(plan.survey.tables, metric, task.problem.units, task.region.bounds, -step), units)
@@ -250,6 +240,6 @@ class Descend:
                 state.from_saddle,
                 unchanged,
             ],
-            [NONFINITE, RUNNING, SETTLED, FROM_SADDLE, UNCHANGED],
-            otherwise=IMPROVED,
+            [Ending.NONFINITE, Ending.RUNNING, Ending.DONE, Ending.FROM_SADDLE, Ending.UNCHANGED],
+            otherwise=Ending.IMPROVED,
         )

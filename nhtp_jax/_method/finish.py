@@ -15,11 +15,11 @@ from .._objective.structure import Structure
 from .refit.newton import Fit, Newton, first_fit
 from .refit.plan import RefitPlan
 from .survey import SurveyPlan, fits_exactly, survey
-from .task import NONFINITE, Handoff, Solution, Task
+from .task import Ending, Handoff, Solution, Task
 
 MOST_TRIPS = 400
 _PROGRESS = 0.25  # a step that leaves more than this share of the gain, and does not lower f, made none
-RUNNING, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status
+UNDECIDED, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status
 
 
 class FinishPlan(NamedTuple):
@@ -45,15 +45,15 @@ class Finish:
 
     def __init__(self, plan: FinishPlan, task: Task, *, careful: bool) -> None:
         self.plan, self.task, self.careful = plan, task, careful
-        self.default_tol = task.epsilon**0.6
+        self.default_tol = task.epsilon**0.6  # a little over half the digits: 7e-5 in float32, and 4e-10 in float64
 
     @staticmethod
     def begin(plan: FinishPlan, best: Handoff) -> Finishing:
         fit, scalar = first_fit(plan.structure, best.point.z, equalities=plan.equalities), best.point.z.dtype.type
-        return Finishing(best, fit, scalar(np.inf), np.int32(0), RUNNING, scalar(1))
+        return Finishing(best, fit, scalar(np.inf), np.int32(0), UNDECIDED, scalar(1))
 
     def running(self, state: Finishing) -> Array:
-        return state.status == RUNNING
+        return state.status == UNDECIDED
 
     def step(self, state: Finishing) -> Finishing:
         task, best, epsilon, tol = self.task, state.best, self.task.epsilon, self.task.controls.tol
@@ -74,7 +74,7 @@ class Finish:
         polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.
         out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trips >= MOST_TRIPS)
-        nonfinite = (best.ending == NONFINITE) | ~jnp.isfinite(value)
+        nonfinite = (best.ending == Ending.NONFINITE) | ~jnp.isfinite(value)
         ends = stalled | polished | out_of_steps | nonfinite | ~point.feasible
 
         stationary = self._is_stationary(newton, fit, gain, stalled=stalled)
@@ -83,7 +83,7 @@ class Finish:
         needs_care = fit.aim.weak & (not self.careful)
         status = first_that(
             [nonfinite, ~point.feasible, needs_care, ~ends, stationary, out_of_steps & ~stalled],
-            [Status.NONFINITE, Status.INFEASIBLE, NEEDS_CARE, RUNNING, Status.CONVERGED, Status.MAX_ITER],
+            [Status.NONFINITE, Status.INFEASIBLE, NEEDS_CARE, UNDECIDED, Status.CONVERGED, Status.MAX_ITER],
             otherwise=Status.STALLED,
         )
         only_rounding = stationary & (residual > jnp.where(tol < 0, self.default_tol, tol))
@@ -102,16 +102,16 @@ class Finish:
         Cancelling or runaway coefficients make z long, so its length excuses nothing by itself.
         """
         (z, value, *_), epsilon, tol = fit.sample, self.task.epsilon, self.task.controls.tol
-        level, size, residual = jnp.abs(value), newton.size(fit), newton.residual(fit, gain)
+        level, norm, residual = jnp.abs(value), newton.norm(fit), newton.residual(fit, gain)
         within_tol = (residual <= tol) & (gain <= tol * level)
         lost_in_f = gain <= jnp.where(stalled | (residual <= self.default_tol), self.default_tol, 2 * epsilon) * level
         # An exact fit is known only as well as z is.
-        blur = (epsilon * size) ** 2
+        blur = (epsilon * norm) ** 2
         lost_in_z = gain <= jnp.where(stalled, 32, 1) * blur
         if self.careful:  # where entries may cancel, the blur must be far below f's own range, seen by halving z
             lost_in_z &= blur <= 1e-3 * jnp.abs(newton.local.value(z / 2) - value)
         # Where f falls along a line for ever, any gain is soon lost in f itself.
-        levels_off = fold([jnp.abs(newton.slope(fit) * z)])[0] <= 1e-2 * (level + size**2)
+        levels_off = fold([jnp.abs(newton.slope(fit) * z)])[0] <= 1e-2 * (level + norm**2)
         return levels_off & (within_tol | lost_in_f | lost_in_z)
 
     def _none_can_join(self, newton: Newton, fit: Fit, best: Handoff) -> Array:
@@ -121,7 +121,7 @@ class Finish:
         gains = task.problem.units.total(projected(view.gradient, task.expand(point), bounds) ** 2 / metric.scale) / 2
         (most,) = fold(peaks=[jnp.where(task.sparsity.may_join(task.used(point)), gains, 0)])
         share = jnp.maximum(self.default_tol, task.controls.tol)
-        allowed = share * jnp.abs(point.value) + (64 * task.epsilon * newton.size(fit)) ** 2
+        allowed = share * jnp.abs(point.value) + (64 * task.epsilon * newton.norm(fit)) ** 2
         # A plain quadratic that is concave anywhere has no minimum.
         return (most <= allowed) & ~view.undefined & ~(metric.concave & self.plan.refit.is_plain)
 
@@ -131,7 +131,7 @@ class Finish:
         used = task.used(point)
         slots = units.slots(used)
         # Polishing a minimiser can raise f by rounding; and f on a support cannot see NaN in other columns.
-        rose = (point.value > best.start_value) & (task.region.constraint is None)
+        rose = (point.value > best.start_value) & (task.region.constraint is None) & ~task.meets_target(point)
         value = jnp.where(metric.data_is_finite, jnp.where(rose, best.start_value, point.value), jnp.nan)
         z = point.z if units.equal else take(task.expand(point), slots)
         return Solution(used, z, value, take(metric.scale, slots, 1), state.status, state.residual, best.tally)

@@ -69,7 +69,7 @@ def _apply(tables: list[np.ndarray], blocks: tuple[Array, ...], vector: Array, e
 
 
 def displacement(tables: list[np.ndarray], metric: Metric, gradient: Array) -> Array:
-    """The gradient at unit curvature: each unit's own Newton step, negated."""
+    """The gradient over the metric: each unit's own Newton step, negated."""
     return _apply(tables, metric.inverses, gradient, gradient / metric.scale)
 
 

@@ -20,7 +20,7 @@ _TALL = 4  # f is compressed where a pass costs so many times that of a square m
 class Plans:
     """Attributes:
     has_gram: Whether the whole Hessian is computed once.
-    compresses: Whether the stages work on a square stand-in for f, whose structure is then `structure`.
+    compresses: Whether the stages work on f compressed to a square matrix, whose structure is then `structure`.
     footprint: The number of entries that one product with the Hessian of f holds at once.
     """
 

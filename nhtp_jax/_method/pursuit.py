@@ -1,4 +1,4 @@
-"""NHTP's choice of a working set, and what stands in for a gradient where there is none."""
+"""NHTP's choice of a working set, and what replaces a gradient where there is none."""
 
 import jax
 import jax.numpy as jnp
@@ -23,23 +23,20 @@ def hard_threshold(
     step: Array,
     size: Array,
     keeps_all: Array | bool = False,
-    emphasis: tuple[Array, Array] | None = None,
 ) -> Array:
     """The paper's T: the `size` largest units of `x - step`, where `step` is eta times the gradient.
 
-    Both are taken at unit curvature. With `keeps_all`, the units in use stay whatever their size.
-    `emphasis` holds some units, and factors for their squared sizes.
+    The gradient is divided by the metric, and sizes are at unit curvature.
+    With `keeps_all`, the units in use stay whatever their size.
     """
     units = task.problem.units
     sizes = energy(plan.tables, metric, units, task.region.bounds, x - step)
-    if emphasis is not None:
-        sizes = sizes.at[emphasis[0]].multiply(emphasis[1], mode="drop", wrap_negative_indices=False)
     ranks = ranked(sizes)
     return task.sparsity.best(jnp.where(keeps_all & units.used(x), FIRST, ranks), size)
 
 
 def way_out(task: Task, metric: Metric, level: Array, *, seed: Array | int) -> Array:
-    """What stands in for the gradient at unit curvature on a saddle or a kink. It is longest where f is most concave.
+    """What replaces the gradient over the metric on a saddle or a kink. It is longest where f is most concave.
 
     `level` is a size of f.
     """

@@ -30,7 +30,6 @@ class SurveyPlan:
         absorbs_free: Whether the metric is net of what refitting the free entries absorbs.
         always_measures: Whether it is measured at every step. Otherwise that is done once for a quadratic f, and
             at steps 1, 2, 4 and so on for any other.
-        tests_removals: Whether what each unit in use is worth is measured, by dropping it.
         work: The cost of one survey.
     """
 
@@ -43,10 +42,7 @@ class SurveyPlan:
         measuring = self.curvature.work + self.absorbs_free * (cost.gradient + free * cost.gradient_of_many)
         cheap = measuring <= min(2 * (refit.work + cost.gradient), cost.hardware.search / 10)
         self.always_measures = cheap and not structure.quadratic
-        removals = structure.places * cost.rest_of_many / 2
-        simple = structure.units.width == 1 and not structure.quadratic
-        self.tests_removals = simple and removals <= 2 * (refit.work + cost.gradient)
-        self.work = cost.gradient + self.always_measures * measuring + self.tests_removals * removals
+        self.work = cost.gradient + self.always_measures * measuring
 
     def unmeasured(self, problem: Problem) -> Metric:
         blocks = tuple(jnp.zeros((*t.shape, t.shape[1]), problem.dtype) for t in self.tables)
@@ -57,10 +53,10 @@ class SurveyPlan:
 
 class Survey(NamedTuple):
     gradient: Any  # of the Lagrangian, and net of the free entries where the metric is
-    direction: Array  # the same, projected and at unit curvature
+    direction: Array  # the same, projected and divided by the metric
     metric: Metric | None
     undefined: Array  # the gradient is not finite
-    flat: Array  # no unit off the support has a slope that rounding does not explain
+    flat: Array  # rounding explains every slope, on the support and off it
 
 
 def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, step: Array | None) -> Survey:
@@ -79,11 +75,11 @@ def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, s
 
     slopes = projected(gradient, x, bounds) ** 2 / metric.scale
     fitted = (x != 0) | np.isin(np.arange(len(x)), free)
-    flaws, size, inside, outside = fold(
+    flaws, norm_squared, inside, outside = fold(
         [~jnp.isfinite(gradient), metric.scale * x * x], [jnp.where(fitted, slopes, 0), jnp.where(fitted, 0, slopes)]
     )
     # These are squares. A coherent column may hide a large gain behind a small slope, so smallness is not enough.
-    noise = task.epsilon**2 * (size + 16 * jnp.abs(value))
+    noise = task.epsilon**2 * (norm_squared + 16 * jnp.abs(value))
     explained = (outside <= 4 * inside + noise) | (jnp.abs(value) <= 16**2 * noise)
     flat = (flaws == 0) & (jnp.maximum(inside, outside) <= 64**2 * noise) & explained
     if contact is not None:
@@ -98,7 +94,7 @@ def fits_exactly(newton: Newton, fit: Fit) -> Array:
     if not newton.plan.certifies:
         return jnp.asarray(False)
     slope = outer_slope(newton.local, fit.sample.z, fit.sample.products)
-    return (slope <= 16 * newton.task.epsilon * newton.size(fit)) & newton.point(fit).feasible
+    return (slope <= 16 * newton.task.epsilon * newton.norm(fit)) & newton.point(fit).feasible
 
 
 def _gradient_and_metric(

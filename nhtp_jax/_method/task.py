@@ -59,8 +59,15 @@ class Tally(NamedTuple):
         return Tally(self.iterations + counts, history)
 
 
-# How a descent stands. From SETTLED on, a search has nothing to add.
-RUNNING, IMPROVED, UNCHANGED, FROM_SADDLE, SETTLED, NONFINITE = np.arange(6, dtype=np.int32)
+class Ending:
+    """How the descent or the search stands. From `DONE` on, there is nothing to search for."""
+
+    RUNNING = np.int32(0)  # the descent goes on
+    IMPROVED = np.int32(1)  # it is over, below its start
+    UNCHANGED = np.int32(2)  # it is over, and nothing has improved on the start yet
+    FROM_SADDLE = np.int32(3)  # it is over, and began on a saddle, to which a restart may return
+    DONE = np.int32(4)  # the gradient is flat, the target is met, or the search is over
+    NONFINITE = np.int32(5)
 
 
 class Handoff(NamedTuple):

@@ -1,4 +1,4 @@
-"""A quadratic f: whether a batch shares its Hessian, and a small stand-in for it on tall data."""
+"""A quadratic f: whether a batch shares its Hessian, and a compressed form of it on tall data."""
 
 from collections.abc import Callable, Iterable
 from itertools import product
@@ -112,23 +112,23 @@ def hessian_root(problem: Problem, footprint: int) -> Root:
     return Root(rows.T, jnp.where(shares < 0, -1, 1).astype(rows.dtype), jnp.where(curves, turn.T @ basis / roots, 0))
 
 
-def _stand_in(leaves: list[Array], data: list[Array]) -> tuple[Array, list]:
+def _compressed(leaves: list[Array], data: list[Array]) -> tuple[Array, list]:
     (x,), (columns, halves, image, slope, level) = leaves, data
     return level + slope @ x + jnp.sum(halves * (x @ columns - image) ** 2), []
 
 
 def compress(structure: Structure) -> Structure:
-    """The structure of a quadratic in the same unknowns whose data is square. `stand_in_data` gives that data."""
+    """The structure of a quadratic in the same unknowns whose data is square. `compressed_data` gives that data."""
     size, dtype = structure.layout.size, structure.layout.dtype
     shaped = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
     vector = shaped(size)
-    program, _ = capture(_stand_in, [vector], [shaped(size, size), vector, vector, vector, shaped()])
+    program, _ = capture(_compressed, [vector], [shaped(size, size), vector, vector, vector, shaped()])
     layout = Layout.of(jax.tree.structure(0), [vector])
     return Structure(program, layout, structure.units, structure.places, structure.bounded, sharded=False)
 
 
 def expansion(problem: Problem, root: Root, x: Array | None) -> tuple[Array, ...]:
-    """What gives the stand-in f's value and gradient at `x`. None is where f is stationary.
+    """What gives the compressed form f's value and gradient at `x`. None is where f is stationary.
 
     Near the point of expansion no large terms cancel, so small differences of f keep their digits.
     """
@@ -139,7 +139,7 @@ def expansion(problem: Problem, root: Root, x: Array | None) -> tuple[Array, ...
     return x @ root.columns, slope, value - slope @ x
 
 
-def stand_in_data(root: Root, about: tuple[Array, ...] | None) -> list[Array]:
+def compressed_data(root: Root, about: tuple[Array, ...] | None) -> list[Array]:
     """`about` comes from `expansion`, and is None where only the Hessian matters."""
     zeros = jnp.zeros_like(root.signs)
     return [root.columns, root.signs / 2, *(about or (zeros, zeros, zeros[0]))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._kernels.indexing import scatter, take
 from .jaxpr.program import Op, Values, apply
@@ -113,23 +113,6 @@ class Restricted:
 
     def value(self, z: Array) -> Array:
         return self.value_and_products(z)[0]
-
-    def values_without(self, z: Array, ys: Sequence[Array], table: Array, together: bool) -> Array:
-        """f with each row of slots in `table` set to zero in turn. `ys` are the products at `z`."""
-
-        def value(slots: Array) -> Array:
-            part = scatter(take(z, slots), slots, len(z))
-            rest = []
-            for product, block, y, values in zip(self.structure.products, self.blocks, ys, self.operands(part)):
-                if block.targets is None:  # only these slots' own columns matter
-                    rest.append(
-                        y - jnp.sum(take(values, slots)[:, None] * take(block.columns, slots), axis=0).astype(y.dtype)
-                    )
-                else:
-                    rest.append(y - product.multiply(block, values))
-            return self.outer(z - part, rest)
-
-        return jax.vmap(value)(table) if together else lax.map(value, table)
 
     def hessian_product(self, z: Array) -> Callable[[Array], Array]:
         return jax.linearize(jax.grad(self.value), z)[1]

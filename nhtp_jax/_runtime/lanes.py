@@ -14,7 +14,7 @@ from .._kernels.control import pick
 from .._kernels.packing import pack
 from .._method.finish import NEEDS_CARE, Finish
 from .._method.search.stage import Search
-from .._method.task import SETTLED
+from .._method.task import Ending
 from . import stages
 from .solver import Common, Solver
 
@@ -73,7 +73,7 @@ def needs_more(stage: str, pool: Pool) -> Array:
     """After this stage, who needs the next that is optional: the search, or the careful finish."""
     states = pool.states.unpack()
     if stage in ("descend", "finish"):
-        return pool.real & (states.best.ending < SETTLED if stage == "descend" else states.status == NEEDS_CARE)
+        return pool.real & (states.best.ending < Ending.DONE if stage == "descend" else states.status == NEEDS_CARE)
     return jnp.zeros_like(pool.real)
 
 

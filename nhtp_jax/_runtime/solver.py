@@ -18,7 +18,7 @@ from .._method.plans import Plans
 from .._method.task import Controls, Task
 from .._objective.jaxpr.program import Values, dependents
 from .._objective.problem import Problem
-from .._objective.quadratic import Root, expansion, hessian_depends_on, hessian_root, is_linear, stand_in_data
+from .._objective.quadratic import Root, compressed_data, expansion, hessian_depends_on, hessian_root, is_linear
 from .._objective.structure import Structure
 from .devices import on_automatic_axes
 
@@ -134,7 +134,7 @@ class Solver:
         problem, root, gram = Problem(self.structure, constants), None, None
         if plans.compresses:
             root = hessian_root(problem, plans.footprint)
-            problem = self._stand_in(root, None)
+            problem = self._compressed(root, None)
         if plans.has_gram:
             footprint = plans.cost.largest_value + problem.size
             gram = measure_gram(
@@ -157,7 +157,7 @@ class Solver:
         return self.expanded(common, own, None) if self.plans.compresses else own
 
     def expanded(self, common: Common, own: Own, x: Array | None) -> Own:
-        """`own`, with the stand-in for f expanded about `x`."""
+        """`own`, with the compressed f expanded about `x`."""
         assert common.derived.root is not None
         return own._replace(expansion=expansion(self.problem(common, own), common.derived.root, x))
 
@@ -166,8 +166,8 @@ class Solver:
         given = dict(zip(self.program.data, own.items + common.data))
         return Problem(self.structure, given | common.derived.constants | own.constants)
 
-    def _stand_in(self, root: Root, about: tuple[Array, ...] | None) -> Problem:
-        return Problem(self.plans.structure, self.plans.structure.prepare(stand_in_data(root, about)))
+    def _compressed(self, root: Root, about: tuple[Array, ...] | None) -> Problem:
+        return Problem(self.plans.structure, self.plans.structure.prepare(compressed_data(root, about)))
 
     def constraint(self, data: list[Any]) -> Constraint | None:
         """The equalities as one vector function of the flat `x`."""
@@ -179,7 +179,7 @@ class Solver:
     def task(self, common: Common, own: Own) -> Task:
         root, d = common.derived.root, self.description
         return Task(
-            problem=self.problem(common, own) if root is None else self._stand_in(root, own.expansion),
+            problem=self.problem(common, own) if root is None else self._compressed(root, own.expansion),
             sparsity=Sparsity(self.units, d.limits, d.places, common.controls.limit),
             region=Region(common.bounds, self.constraint(own.items + common.data), self.equalities, self.curved),
             controls=common.controls,

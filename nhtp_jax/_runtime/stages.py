@@ -18,7 +18,7 @@ from .._method.descend import Descend
 from .._method.finish import NEEDS_CARE, Finish
 from .._method.paper import Paper, PaperPlan
 from .._method.search.stage import Search
-from .._method.task import IMPROVED, NONFINITE, SETTLED, Controls, Handoff, Point, Solution, Tally, Task
+from .._method.task import Controls, Ending, Handoff, Point, Solution, Tally, Task
 from .host import Pace, background_compiler
 from .solver import Common, Derived, Own, Solver
 
@@ -68,17 +68,17 @@ def end(solver: Solver, common: Common, own: Own, last: Packed[tuple[Any, Any]])
 
 
 def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solution:
-    """Finishes on the real f a solution that was found on its stand-in."""
+    """Finishes on the real f a solution that was found on its compressed form."""
     problem, slots = solver.problem(common, own), solver.units.slots(found.chosen)
     own = solver.expanded(common, own, problem.expand(slots, found.z))
     point = Point(found.chosen, found.z, found.value, found.value if solver.equalities else None)
-    ending = jnp.where(found.status == Status.NONFINITE, NONFINITE, IMPROVED)
+    ending = jnp.where(found.status == Status.NONFINITE, Ending.NONFINITE, Ending.IMPROVED)
     handoff = Handoff(point, None, None, found.tally, jnp.full_like(found.value, jnp.inf), ending)
     last = advance(solver, "finish_carefully", common, own, pack((Finish.begin(solver.plans.finish, handoff), None)))
     refined = end(solver, common, own, last)
     x = problem.expand(solver.units.slots(refined.chosen), refined.z)
     value = problem.outer(x, problem.full_products(x))[0]
-    # If the last step was long enough for the two to differ, the stand-in has lost the digits that it needed.
+    # If the last step was long enough for the two to differ, the compressed form has lost the digits that it needed.
     blur = (64 * solver.structure.epsilon) ** 2 * jnp.sum(common.derived.gram.metric.diagonal * x * x)  # type: ignore[union-attr]
     differs = (refined.status == Status.CONVERGED) & ~(
         jnp.abs(value - refined.value) <= 1e-3 * jnp.abs(value) + jnp.abs(blur)
@@ -142,7 +142,7 @@ class Runner:
         if self.solver.description.paper is not None:
             return self.program(end)(common, own, self._run("paper", common, own, state))
         best = self._run("descend", common, own, state).unpack()[0].best
-        if self.searches and (not self.from_host or best.ending < SETTLED):
+        if self.searches and (not self.from_host or best.ending < Ending.DONE):
             state = Search.begin(plans.search, best, has_target=own.target is not None)
             best = self._run("search", common, own, state).unpack()[0].best
         if self.from_host:

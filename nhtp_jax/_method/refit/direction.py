@@ -16,7 +16,7 @@ from ..._kernels.triangular import cholesky
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 _WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
-_FLAT = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
+_UNCURVED = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
 _UNRESOLVED = 1e3  # the doubt where the second factorisation fails, on curvature that is negative or noise
 _GRADIENT_NOISE = 0.7  # times epsilon, at unit curvature and in units of the root of f
 
@@ -122,9 +122,9 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
     def sharpen(plain: Direction) -> Direction:
         rows = sharper_root(system, first)
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
-        # Along a direction in which f is flat, a slope that is only noise would send the step far away.
-        is_flat = lengths * least_shift(len(rows), rows.dtype) > _FLAT
-        step = -jnp.where(is_flat & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
+        # Along a direction in which f does not curve, a slope that is only noise would send the step far away.
+        is_uncurved = lengths * least_shift(len(rows), rows.dtype) > _UNCURVED
+        step = -jnp.where(is_uncurved & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
         doubtful = plain._replace(doubt=_UNRESOLVED * doubt)
         return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful)
 

@@ -26,18 +26,19 @@ class Refit(NamedTuple):
 
 @jax.named_scope("newton")
 def refit(
-    newton: Newton, z: Array, *, rival: Array, record: Array, slack: Any = 0.0, may_move: Any = np.True_
+    newton: Newton, z: Array, *, rival: Array, polish_below: Array, slack: Any = 0.0, may_move: Any = np.True_
 ) -> Refit:
-    """Starts from `z`. Below the value `record` it goes down to rounding, or to the share `slack` of f. Otherwise it
-    stops once it is clear how the result compares with the value `rival`.
+    """Starts from `z`, and stops once it is clear how the result compares with the value `rival`.
+
+    Below the value `polish_below` it goes on down to rounding, or to the share `slack` of f.
     """
     start = first_fit(newton.local.structure, z, equalities=newton.region.rows)
     if newton.plan.is_plain:
-        return _by_one_step(newton, start, tight=record == jnp.inf, may_move=may_move)
+        return _by_one_step(newton, start, tight=polish_below == jnp.inf, may_move=may_move)
 
     def trip(state: Refit) -> Refit:
         fit, trial = newton.try_step(state.fit)
-        value, tight = fit.sample.value, fit.sample.value < record
+        value, tight = fit.sample.value, fit.sample.value < polish_below
         undecided = jnp.maximum(_BELOW_RIVAL * (rival - value), _ABOVE_RIVAL * (value - rival))
         enough = trial.left <= jnp.maximum(newton.rounding(fit), jnp.where(tight, slack * jnp.abs(value), undecided))
         # A step that only lands on a bound may gain nothing, and still open the way.

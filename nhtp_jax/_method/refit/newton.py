@@ -26,7 +26,6 @@ from .plan import RefitPlan
 _ROUGH, _TIGHT = 0.1, 1e-4  # by how much CG shortens the gradient
 _EXPLAINED = 0.2
 _LEFT_BY_CG = 0.15  # of what its step gained
-ABSURD_GAIN = 10  # times f
 
 
 class Sample(NamedTuple):
@@ -83,7 +82,7 @@ class Newton:
         z, value, _, _, contact = fit.sample
         return Point(self.chosen, z, value, contact and contact.violation)
 
-    def size(self, fit: Fit) -> Array:
+    def norm(self, fit: Fit) -> Array:
         """The length of z at unit curvature. Rounding z moves the root of f by epsilon times this."""
         curvature = jnp.where(fit.aim.gain < jnp.inf, fit.aim.curvature, self.diagonal)
         return jnp.sqrt(fold([curvature * fit.sample.z**2])[0])
@@ -104,7 +103,7 @@ class Newton:
     def rounding(self, fit: Fit) -> Array:
         """A gain that neither f nor z can resolve."""
         epsilon = self.task.epsilon
-        return epsilon * jnp.abs(fit.sample.value) + (4 * epsilon * self.size(fit)) ** 2
+        return epsilon * jnp.abs(fit.sample.value) + (4 * epsilon * self.norm(fit)) ** 2
 
     def try_step(self, fit: Fit) -> tuple[Fit, Trial]:
         """One trial of the line search."""
@@ -112,7 +111,7 @@ class Newton:
         sample = self.evaluate(self.moved(start.z, length * fit.aim.step))
         move, slope = sample.z - start.z, projected(sample.gradient, sample.z, bounds)
         curvature = jnp.where(fit.aim.curvature > 0, fit.aim.curvature, self.scale)
-        *slopes, sloping, changed, size = fold(
+        *slopes, sloping, changed, norm_squared = fold(
             [
                 start.gradient * move,
                 sample.gradient * move,
@@ -122,7 +121,7 @@ class Newton:
             ]
         )
         secant, stays = Secant(sample.value - start.value, *slopes), length == 0
-        noise = 8 * epsilon * (jnp.abs(start.value) + size)
+        noise = 8 * epsilon * (jnp.abs(start.value) + norm_squared)
         if not self.local.structure.quadratic:  # the slopes at the ends of a step do not show a hill between them
             noise = jnp.clip(noise, *(share * jnp.abs(start.value) for share in _unseen_rise(epsilon)))
         moved = secant.is_acceptable(noise=noise) & ~stays
@@ -140,24 +139,12 @@ class Newton:
             length=jnp.where(stays, 1, jnp.where(moved, longer, shorter)),
             last_length=jnp.where(moved, length, fit.last_length),
         )
-        if not (self.local.structure.quadratic or self.region.rows):
-            fit = self._retreat(fit, refused=~moved & (length >= 1))
         hopeless = (sloping == 0) | ~jnp.isfinite(sample.value) | ~self.point(fit).feasible
         stuck = jnp.where(stays, hopeless, changed == 0)
         left = jnp.abs(secant.end_slope) + sloping / 2
         if not self.plan.direct:  # the gradient that CG leaves is where f curves least
             left += _LEFT_BY_CG * jnp.abs(secant.change)
         return fit, Trial(moved, moved | stays, stuck, left)
-
-    def _retreat(self, fit: Fit, *, refused: Array) -> Fit:
-        """Far out, where f is concave or nearly piecewise linear, the way to zero may beat Newton's step."""
-        (z, value, gradient, *_), aim = fit.sample, fit.aim
-        outward, differs = fold([gradient * z, aim.step != -z])
-        misleads = (aim.gain > ABSURD_GAIN * jnp.abs(value)) | (aim.shift > INDEFINITE)
-        retreats = refused & misleads & (outward > 0.02 * jnp.abs(value)) & (differs > 0)
-        return fit._replace(
-            aim=aim._replace(step=jnp.where(retreats, -z, aim.step)), length=jnp.where(retreats, 1, fit.length)
-        )
 
     def _system(self, fit: Fit) -> System:
         (z, _, gradient, products, contact), local, gram = fit.sample, self.local, self.task.gram
@@ -247,7 +234,7 @@ class Newton:
     def residual(self, fit: Fit, gain: Array) -> Array:
         """The length of the Newton step that would gain this, as a share of its own and z's, at unit curvature."""
         distance = jnp.sqrt(2 * gain)
-        return jnp.where(gain == 0, 0, jnp.where(gain < jnp.inf, distance / (distance + self.size(fit)), 1))
+        return jnp.where(gain == 0, 0, jnp.where(gain < jnp.inf, distance / (distance + self.norm(fit)), 1))
 
 
 def _unseen_rise(epsilon: float) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..task import UNCHANGED, Handoff, Task
+from ..task import Ending, Handoff, Task
 from .plan import EXTENSION, SearchPlan
 
 _RETURNS = 8  # at effort 1, finding the best support again so often ends the search
@@ -18,8 +18,8 @@ _WARM_SHARE = 0.25  # of the budget, for a start that nothing has improved yet
 class Budget(NamedTuple):
     work: Any
     renewed: Any  # the work at the last gain that renewed the budget
-    gained: Any  # the work at the last gain of any size
-    milestone: Any  # the best value then
+    last_gain: Any  # the work at the last gain of any size
+    milestone: Any  # the best value at the last renewal
     returns: Any  # to the best support, since it was found
     seen: Any  # fingerprints of supports
     stale: Any  # the number of known supports since the last new one
@@ -42,7 +42,7 @@ def spend(
     return Budget(
         work=work,
         renewed=jnp.where(renews, work, budget.renewed),
-        gained=jnp.where(gained, work, budget.gained),
+        last_gain=jnp.where(gained, work, budget.last_gain),
         milestone=jnp.where(renews, value, budget.milestone),
         returns=jnp.where(gained, 0, budget.returns + returned),
         seen=jnp.where(slot, fingerprint, budget.seen),
@@ -52,14 +52,14 @@ def spend(
 
 def is_spent(plan: SearchPlan, budget: Budget, task: Task, best: Handoff) -> Array:
     controls = task.controls
-    effort = controls.effort * jnp.where(best.ending == UNCHANGED, _WARM_SHARE, 1)
+    effort = controls.effort * jnp.where(best.ending == Ending.UNCHANGED, _WARM_SHARE, 1)
     allowance = effort * controls.share * plan.budget
     held_back = jnp.minimum(8, controls.max_iter // 4)  # for the finish
     return (
         (
             budget.work
             >= jnp.minimum(
-                jnp.maximum(budget.renewed + allowance, budget.gained + _AFTER_ANY_GAIN * allowance),
+                jnp.maximum(budget.renewed + allowance, budget.last_gain + _AFTER_ANY_GAIN * allowance),
                 EXTENSION * allowance,
             )
         )

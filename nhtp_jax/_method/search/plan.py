@@ -22,7 +22,7 @@ class SwapPlan:
     shortlist: The number of candidates that are ranked, or None for all.
     at_once: The most swaps that one proposal makes.
     trials: How many single swaps are tried in turn. An exact model needs one.
-    moves: The number of swaps that a ranking returns.
+    ranked: The number of swaps that a ranking returns.
     """
 
     def __init__(
@@ -50,13 +50,14 @@ class SwapPlan:
         self.exact = is_plain
         self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
         self.trials = min(candidates, _TRIALS if not is_plain else 1 if whole else 2)
-        self.moves = max(self.at_once, self.trials)
+        self.ranked = max(self.at_once, self.trials)
 
 
 class SearchPlan:
     """Attributes:
     budget: The work, at effort 1, that may pass without a gain of `progress` before the search ends.
-    round: The number of moves in a round of momentum. A `swap_round` costs as much.
+    round: The number of moves in a round of momentum. A `swap_round` costs as much for a quadratic f, and
+        four times as much for any other.
     swaps: None where ranking them costs too much.
     """
 
@@ -95,11 +96,11 @@ class SearchPlan:
             self.swap_round, self.round = 2 * self.swap_round, max(2, self.round // 2)
         self.has_short_rounds = self.round < _SHORT_ROUND
 
-    def work_of(self, *, trips: Array, moves: Array, swapped: Array) -> Array:
+    def work_of(self, *, trips: Array, moved: Array, swapped: Array) -> Array:
         """That of one step, whose refit evaluated f so many times."""
         ranking = 0.0 if self.swaps is None else self.swaps.work
         refit = self.refit.fixed_work + trips * self.refit.trial_work + (trips - 1) * self.refit.direction_work
-        return refit + moves * (self.survey.work + swapped * ranking).astype(trips.dtype)
+        return refit + moved * (self.survey.work + swapped * ranking).astype(trips.dtype)
 
     def most_steps(self, effort: float) -> int:
         return math.ceil(EXTENSION * effort * self.budget / (self.refit.fixed_work + self.refit.trial_work))

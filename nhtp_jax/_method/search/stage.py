@@ -16,9 +16,8 @@ from ..._kernels.indexing import take
 from ..pursuit import NUDGE_LENGTH, hard_threshold, way_out
 from ..refit.minimise import Refit, refit
 from ..refit.newton import Fit, Newton
-from ..removals import stiffening
 from ..survey import Survey, fits_exactly, survey
-from ..task import FROM_SADDLE, IMPROVED, SETTLED, UNCHANGED, Handoff, Point, Task
+from ..task import Ending, Handoff, Point, Task
 from .budget import Budget, is_spent, spend, unspent
 from .plan import SearchPlan
 from .swaps import LOOKS, Situation, proposals_for, rank_swaps
@@ -54,7 +53,7 @@ class Searching(NamedTuple):
     walk: Walk
     agenda: Agenda
     budget: Budget
-    usual_size: Any  # the squared length of the coefficients, as of the last large gain
+    usual_norm: Any  # the squared length of the coefficients, as of the last large gain
 
     @property
     def leader(self) -> Point:
@@ -76,7 +75,7 @@ class Search:
         )
 
     def running(self, state: Searching) -> Array:
-        return state.best.ending < SETTLED
+        return state.best.ending < Ending.DONE
 
     def step(self, state: Searching) -> Searching:
         """Refit, judge, and perhaps move. The first step refits the start in full."""
@@ -84,15 +83,15 @@ class Search:
         first = walk.moves == 0
         proposal = jnp.where(first, best.point.chosen, agenda.proposals[agenda.turn])
         newton = Newton(plan.refit, task, task.metric(best.metric), proposal, best.blocks)
-        record = jnp.where(first, jnp.inf, state.leader.value)
-        found = refit(newton, self._start(state, newton), rival=walk.point.value, record=record)
+        polish_below = jnp.where(first, jnp.inf, state.leader.value)
+        found = refit(newton, self._start(state, newton), rival=walk.point.value, polish_below=polish_below)
         point = newton.point(found.fit)
 
-        moves = (agenda.turn == len(agenda.proposals) - 1) | task.improves(point, walk.point)
-        state, gained = self._judge(state, newton, found, moves=moves)
+        will_move = (agenda.turn == len(agenda.proposals) - 1) | task.improves(point, walk.point)
+        state, gained = self._judge(state, newton, found, will_move=will_move)
         state = state._replace(agenda=agenda.after(proposal, point))
         move = lambda state: self._move(state, newton, found.fit, gained=gained)
-        state = move(state) if len(agenda.proposals) == 1 else when(moves, move, state)
+        state = move(state) if len(agenda.proposals) == 1 else when(will_move, move, state)
         return _ended_if(is_spent(plan, state.budget, task, state.best), state)
 
     def _start(self, state: Searching, newton: Newton) -> Array:
@@ -103,9 +102,9 @@ class Search:
         away = -NUDGE_LENGTH * take(
             way_out(task, task.metric(best.metric), best.start_value, seed=state.walk.moves), slots
         )
-        return jnp.where((best.ending == FROM_SADDLE) & (fold([z != 0])[0] == 0), away, z)
+        return jnp.where((best.ending == Ending.FROM_SADDLE) & (fold([z != 0])[0] == 0), away, z)
 
-    def _judge(self, state: Searching, newton: Newton, found: Refit, *, moves: Array) -> tuple[Searching, Array]:
+    def _judge(self, state: Searching, newton: Newton, found: Refit, *, will_move: Array) -> tuple[Searching, Array]:
         """Books the fitted point, and says whether it is a new best support."""
         plan, task, best, walk, leader = self.plan, self.task, state.best, state.walk, state.leader
         point, first = newton.point(found.fit), walk.moves == 0
@@ -113,10 +112,10 @@ class Search:
         is_leader = fingerprint == task.sparsity.fingerprint(task.used(leader))
         leads = task.improves(point, leader)
         if plan.in_batch:  # nobody inspects each answer, so none buys a small gain with coefficients that cancel
-            (size,) = fold([newton.scale * point.z**2])
+            (norm,) = fold([newton.scale * point.z**2])
             worth_it = first | ~leader.feasible | ~(leader.value - point.value < _WORTH_GROWTH * jnp.abs(leader.value))
-            leads &= worth_it | (size <= MOST_GROWTH**2 * state.usual_size)
-            state = state._replace(usual_size=jnp.where(worth_it, size, state.usual_size))
+            leads &= worth_it | (norm <= MOST_GROWTH**2 * state.usual_norm)
+            state = state._replace(usual_norm=jnp.where(worth_it, norm, state.usual_norm))
         gained = leads & ~is_leader
 
         residual = newton.residual(found.fit, found.left)
@@ -124,11 +123,11 @@ class Search:
             point=pick(leads & (task.meets_target(point) | ~task.meets_target(best.point)), point, best.point),
             blocks=newton.blocks,
             tally=best.tally.record(~first, fun=point.value, residual=residual, step_size=found.fit.last_length),
-            ending=jnp.where(gained & (best.ending == UNCHANGED), IMPROVED, best.ending),
+            ending=jnp.where(gained & (best.ending == Ending.UNCHANGED), Ending.IMPROVED, best.ending),
         )
         swapped = is_swap(plan, walk.clock)
-        returned = moves & swapped & is_leader & (point.value < walk.lowest)
-        work = plan.work_of(trips=found.trips.astype(point.z.dtype), moves=moves, swapped=swapped)
+        returned = will_move & swapped & is_leader & (point.value < walk.lowest)
+        work = plan.work_of(trips=found.trips.astype(point.z.dtype), moved=will_move, swapped=swapped)
         budget = spend(plan, state.budget, best, work=work, fingerprint=fingerprint, gained=gained, returned=returned)
         return state._replace(best=best, smaller=state.smaller and pick(leads, point, leader), budget=budget), gained
 
@@ -136,7 +135,7 @@ class Search:
         """Goes to the fitted point, and draws up the agenda there."""
         plan, task, best, leader = self.plan, self.task, state.best, state.leader
         walk = arrive(plan, task, state.walk, newton.point(fit), gained=gained)
-        view = survey(plan.survey, newton, fit, best.metric, None if plan.structure.quadratic else walk.moves + 3)
+        view = survey(plan.survey, newton, fit, best.metric, None if plan.structure.quadratic else walk.moves)
         met = task.meets_target(best.point)
         size = jnp.where(met, task.filled(best.point) - 1, task.controls.limit)
         shrinks = task.meets_target(leader)  # the next smaller size starts from it
@@ -151,19 +150,19 @@ class Search:
         agenda = self._agenda(state, newton, fit, view, size=size, swaps=swaps)
         walk, agenda = pick(kicks | goes_back, (walk.restarted(leader), agenda.only(restart)), (walk, agenda))
 
-        is_exact = (gained | (walk.moves == 1)) & (view.flat | fits_exactly(newton, fit)) & ~met
+        nothing_left = (gained | (walk.moves == 1)) & (view.flat | fits_exactly(newton, fit)) & ~met
         smaller = state.smaller and leader._replace(value=jnp.where(shrinks, jnp.inf, leader.value))
         state = state._replace(smaller=smaller, walk=walk, agenda=agenda)
-        return _ended_if((is_exact & newton.point(fit).feasible) | (size == 0) | (met & ~task.controls.trims), state)
+        return _ended_if(
+            (nothing_left & newton.point(fit).feasible) | (size == 0) | (met & ~task.controls.trims), state
+        )
 
     def _agenda(self, state: Searching, newton: Newton, fit: Fit, view: Survey, *, size: Array, swaps: Array) -> Agenda:
         plan, task, walk, metric = self.plan, self.task, state.walk, self.task.metric(view.metric)
-        stiffer = stiffening(newton, fit) if plan.survey.tests_removals else None
 
         def pursue(agenda: Agenda) -> Agenda:
             x, step = task.expand(walk.point), eta(plan, walk.clock, task.problem.dtype) * walk.momentum
-            emphasis = None if stiffer is None else (newton.chosen, stiffer)
-            chosen = hard_threshold(plan.survey, task, metric, x, step=step, size=size, emphasis=emphasis)
+            chosen = hard_threshold(plan.survey, task, metric, x, step=step, size=size)
             return agenda.only(task.sparsity.keep_places(newton.chosen, chosen) if plan.refit.keeps_columns else chosen)
 
         def swap(_: Agenda) -> Agenda:
@@ -173,9 +172,8 @@ class Search:
                 fit=fit,
                 gradient=view.gradient,
                 metric=metric,
-                stiffening=stiffer,
                 tabu=walk.tabu_until > walk.moves,
-                record=state.leader.value - walk.point.value - task.epsilon**0.5 * jnp.abs(walk.point.value),
+                aspiration=state.leader.value - walk.point.value - task.epsilon**0.5 * jnp.abs(walk.point.value),
                 size=size,
                 seed=walk.moves,
             )
@@ -184,11 +182,13 @@ class Search:
                 return agenda
             # The walk leaves the best point only after the shortlists have covered all of it.
             stays = ~task.improves(state.leader, walk.point) & (walk.idle < LOOKS - 1)
-            staying = Agenda(agenda.proposals.at[-1].set(newton.chosen), agenda.turn, -agenda.least_value)
+            staying = Agenda(
+                agenda.proposals.at[-1].set(newton.chosen), agenda.turn, jnp.full_like(walk.lowest, -jnp.inf)
+            )
             return pick(stays, staying, agenda)
 
         return pursue(state.agenda) if plan.swaps is None else when(swaps, swap, when(~swaps, pursue, state.agenda))
 
 
 def _ended_if(condition: Array, state: Searching) -> Searching:
-    return state._replace(best=state.best._replace(ending=jnp.where(condition, SETTLED, state.best.ending)))
+    return state._replace(best=state.best._replace(ending=jnp.where(condition, Ending.DONE, state.best.ending)))

@@ -28,9 +28,8 @@ class Situation(NamedTuple):
     fit: Fit
     gradient: Array
     metric: Metric
-    stiffening: Array | None
     tabu: Array  # these units neither enter nor leave,
-    record: Array  # unless an exact model promises a change below this
+    aspiration: Array  # unless an exact model promises a change below this
     size: Array  # the most units that may be in use
     seed: Array
 
@@ -63,7 +62,7 @@ def rank_swaps(plan: SwapPlan, survey: SurveyPlan, here: Situation) -> tuple[Arr
         possible &= same_label | take(limits.room(used), model.units)[None, :]
     allowed = ~take(here.tabu, used, False)[:, None] & ~take(here.tabu, model.units, False)[None, :]
     if plan.exact:
-        allowed |= change < here.record
+        allowed |= change < here.aspiration
     change = jnp.where(possible & allowed & (change == change), change, jnp.inf)
     return _proposals(plan, here, used, *_best_moves(plan, change, model.units, count))
 
@@ -101,8 +100,6 @@ def _changes(model: Model, here: Situation) -> Array:
         loss, gain = _entry_changes(model, inverse, z, bounds, first=len(units.free), floor=floor)
     else:
         loss, gain = _group_changes(model, inverse, z, bounds, table=table, floor=floor)
-    if here.stiffening is not None:
-        loss *= jnp.sqrt(here.stiffening)  # the refit makes up for a part of it
     if bounds is not None:  # at an active bound the gradient is not zero, and leaving gives that up too
         loss -= take(gradient * z, table).sum(axis=1)
     return loss[:, None] - gain
@@ -158,11 +155,11 @@ def _group_changes(
 def _best_moves(plan: SwapPlan, change: Array, candidates: Array, count: int) -> tuple[Array, Array, Array]:
     """The places, units and changes of the best candidates. Those that may be made at once get different places."""
     least = change.min(axis=0)
-    if plan.moves == 1:
+    if plan.ranked == 1:
         columns = lax.argmin(least, 0, jnp.int32)[None]
     else:
         (scale,) = fold(peaks=[jnp.where(least < jnp.inf, jnp.abs(least), 0)])
-        columns = lax.top_k((-least / scale).astype(jnp.float32), plan.moves)[1]
+        columns = lax.top_k((-least / scale).astype(jnp.float32), plan.ranked)[1]
     options: Array = jnp.take(change, columns, axis=1, mode="clip").T
 
     def assign(taken: Array, column: Array) -> Any:
@@ -181,7 +178,7 @@ def _proposals(
     plan: SwapPlan, here: Situation, used: Array, places: Array, units: Array, changes: Array
 ) -> tuple[Array, Array]:
     task = here.newton.task
-    order, exists = lax.iota(jnp.int32, plan.moves), units < task.problem.units.count
+    order, exists = lax.iota(jnp.int32, plan.ranked), units < task.problem.units.count
     # A trial that has no move of its own repeats the first.
     singles = [order == jnp.where(exists[k], k, 0) for k in [*range(plan.trials), *[0] * (plan.trials > 1)]]
     applied, first = singles, jnp.int32(0)

@@ -20,7 +20,7 @@ class Walk(NamedTuple):
     point: Point
     moves: Any
     clock: Any  # runs through the rounds; -1 until the start is refitted
-    momentum: Any  # the leaky sum of gradients at unit curvature
+    momentum: Any  # the leaky sum of gradients over the metric
     tabu_until: Any  # for each unit, the move until which it neither enters nor leaves
     lowest: Any  # the least value since the last restart
     idle: Any  # moves since then
@@ -42,10 +42,10 @@ def is_swap(plan: SearchPlan, clock: Array) -> Array:
 def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, gained: Array) -> Walk:
     """After a swap, the unit that left stays out for a few moves, and the one that entered stays in for one."""
     count, moves, was_swap = task.problem.units.count, walk.moves + 1, is_swap(plan, walk.clock)
-    old, new, filled = walk.point.chosen, point.chosen, task.controls.limit
-    tenure = _tenure(moves, count - filled)
+    old, new, limit = walk.point.chosen, point.chosen, task.controls.limit
+    tenure = _tenure(moves, count - limit)
     units = jnp.where((was_swap & (old != new))[None, :], jnp.stack([old, new]), count)
-    until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, filled > 2)
+    until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, limit > 2)
     tabu = walk.tabu_until.at[units].set(until, mode="drop", wrap_negative_indices=False)
     lower = ~was_swap | ((point.value < walk.lowest - 4 * task.epsilon * jnp.abs(point.value)) & point.feasible)
     lowest, idle = jnp.where(lower, point.value, walk.lowest), jnp.where(lower, 0, walk.idle + 1)

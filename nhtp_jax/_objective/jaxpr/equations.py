@@ -36,10 +36,11 @@ def custom_call(equation: Any) -> Custom | None:
     name = _high_level_name(equation)
     if name not in ("CustomJVPTraced", "CustomVJPTraced"):
         return None
-    # Closed-over values come first: in one argument for a custom_jvp, and in two or none for a custom_vjp.
-    leading = 1 if name == "CustomJVPTraced" else 2 * hasattr(params["_prim"], "drop_fwd_consts")
-    closed_over = len(jax.tree.leaves(params["_prim"].in_avals[:leading]))
-    return Custom(_expansion(equation), closed_over, is_forward=name == "CustomJVPTraced")
+    # Closed-over values come first: in one argument for a custom_jvp (none in JAX 0.11, which has `static_argnums`),
+    # and in two or none for a custom_vjp.
+    primitive, is_forward = params["_prim"], name == "CustomJVPTraced"
+    leading = int(not hasattr(primitive, "static_argnums")) if is_forward else 2 * hasattr(primitive, "drop_fwd_consts")
+    return Custom(_expansion(equation), len(jax.tree.leaves(primitive.in_avals[:leading])), is_forward)
 
 
 def inner_bodies(equation: Any) -> list[Any]:
