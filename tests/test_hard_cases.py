@@ -91,9 +91,7 @@ def test_a_far_start_on_a_loss_that_levels_off(single, size):
         result = nhtp.solve(f, start, 5, args=(A, b), options=QUICK)
         B, z = A[:, np.asarray(result.support)].astype(float), np.asarray(result.x[result.support], float)
         pair = lambda w, B=B, b=b: (np.log1p((B @ w - b) ** 2).sum(), (2 * (B @ w - b) / (1 + (B @ w - b) ** 2)) @ B)
-        squared = (B @ z - b) ** 2
-        is_minimum = np.linalg.eigvalsh(B.T * ((1 - squared) / (1 + squared) ** 2) @ B)[0] > 1e-3
-        assert not result.converged or is_minimum or minimize(pair, z, jac=True).fun > 0.99 * pair(z)[0]
+        assert not result.converged or minimize(pair, z, jac=True).fun > 0.99 * pair(z)[0]
 
 
 def test_far_starts_on_the_logistic_loss_converge(dtype):

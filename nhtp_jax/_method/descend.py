@@ -224,7 +224,8 @@ class Descend:
     def _ending(self, state: Descent, view: Survey, choice: Choice, stuck: Array, *, was: Array) -> Array:
         task, best, point = self.task, state.best, state.best.point
         flat = view.flat & ((choice.kind == PURSUE) | (choice.kind == REPEAT))
-        out_of_steps = (best.tally.iterations >= task.controls.max_iter) | (state.steps >= self.plan.most_steps)
+        out_of_iterations = best.tally.iterations >= task.controls.max_iter
+        out_of_steps = out_of_iterations | (state.steps >= self.plan.most_steps)
         # A gradient that is still undefined beside the start is no mere kink.
         broken = view.undefined & (was == (PROBE if self.plan.may_start_badly else START))
         broken |= (was == START) & ~(jnp.isfinite(point.value) & task.metric(best.metric).data_is_finite)
@@ -236,7 +237,7 @@ class Descend:
             [
                 broken,
                 ~(flat | stuck | out_of_steps),
-                settled | (task.controls.limit == 0) | (task.controls.effort == 0),
+                settled | out_of_iterations | (task.controls.limit == 0) | (task.controls.effort == 0),
                 state.from_saddle,
                 unchanged,
             ],

@@ -111,7 +111,9 @@ class Finish:
         if self.careful:  # where entries may cancel, the blur must be far below f's own range, seen by halving z
             lost_in_z &= blur <= 1e-3 * jnp.abs(newton.local.value(z / 2) - value)
         # Where f falls along a line for ever, any gain is soon lost in f itself.
-        levels_off = fold([jnp.abs(newton.slope(fit) * z)])[0] <= 1e-2 * (level + norm**2)
+        falls = jnp.abs(newton.slope(fit) * z)
+        fall, straight_fall = fold([falls, jnp.where(fit.aim.curvature == 0, falls, 0)])
+        levels_off = (fall <= 1e-2 * (level + norm**2)) & (straight_fall <= self.default_tol * (level + norm**2))
         return levels_off & (within_tol | lost_in_f | lost_in_z)
 
     def _none_can_join(self, newton: Newton, fit: Fit, best: Handoff) -> Array:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._constraints.equalities import least_squares
 from ..._kernels.control import pick, when
 from ..._kernels.folds import diagonal_of, fold
 from ..._kernels.linear import Factor, Iterate, conjugate_gradients, factor, least_shift
-from ..._kernels.triangular import cholesky
+from ..._kernels.triangular import cholesky, divide
 
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 _WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
@@ -78,7 +79,11 @@ class Whitening(NamedTuple):
         return scale * (self.tangent @ unscaled.solve(self.tangent @ (scale * rhs)))
 
     def is_weak(self, shift: Array | float) -> Array:
-        return fold([diagonal_of(self.factor.lower) ** 2 < _WEAK_PIVOT * shift])[0] * (shift < INDEFINITE) > 0
+        """Whether some curvature is near the shift. The pivots can hide that, so a fixed vector probes for it too."""
+        lower = self.factor.lower
+        probe = divide(lower, jnp.asarray(np.sin(np.arange(1, len(lower) + 1) ** 2)[:, None], lower.dtype))[:, 0]
+        (compliance,) = fold(peaks=[jnp.maximum(probe**2, diagonal_of(lower) ** -2)])
+        return (_WEAK_PIVOT * shift * compliance > 1) & (shift < INDEFINITE)
 
 
 def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:

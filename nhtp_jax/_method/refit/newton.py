@@ -217,8 +217,10 @@ class Newton:
         """
         z, shift, pinned = fit.sample.z, fit.aim.shift, fit.aim.pinned
         step, curvature, doubt, weak = self.direction(fit, tight=tight, careful=careful, centred=centred)
-        flaws, promise = fold([~jnp.isfinite(step), self.slope(fit) * step])
-        gain, usable = jnp.where(flaws == 0, doubt * jnp.abs(promise) / 2, jnp.inf), flaws == 0
+        flaws, promise, norm_squared = fold([~jnp.isfinite(step), self.slope(fit) * step, curvature * z * z])
+        # Where the gain is in doubt, the rounding of z may also have hidden a part of it.
+        promise = jnp.abs(promise) + jnp.where(doubt > 1, self.task.epsilon**2 * norm_squared, 0)
+        gain, usable = jnp.where(flaws == 0, doubt * promise / 2, jnp.inf), flaws == 0
         # An indefinite Hessian needs a larger shift, which later steps take back.
         larger = jnp.where(shift < 0.1, jnp.sqrt(shift), 4 * shift)
         smaller = jnp.maximum(jnp.where(shift > INDEFINITE, shift / 4, shift * shift), least_shift(len(z), z.dtype))
