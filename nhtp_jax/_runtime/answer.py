@@ -16,6 +16,7 @@ from .._api.result import Result
 from .._implicit import Changes, tangents
 from .._kernels.indexing import scatter
 from .._method.task import Solution
+from .devices import on_automatic_axes, spread_of
 from .solver import Solver
 
 _COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
@@ -48,8 +49,8 @@ def answer(solver: Solver, inputs: Inputs, compute: Callable[[Inputs, bool], Sol
     inputs = jax.tree.map(place, inputs)
     try:
         solution = _with_derivatives(solver, compute)(inputs) if traced else compute(inputs, True)
-        data = inputs.data if solver.description.aux else None
-        result = solver.compiled(present, outermost=not traced)(solution, data)
+        data = inputs.data if solver.description.aux else []
+        result = solver.compiled(present, outermost=not traced, automatic=False)(solution, data)
     except (TypeError, ValueError, NotImplementedError):
         solver.check_differentiable()
         raise
@@ -73,7 +74,9 @@ def _with_derivatives(solver: Solver, compute: Callable[[Inputs, bool], Solution
         zero = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), solution)
         if not (changes.data or changes.bounds):
             return solution, zero
-        z, value = solver.compiled(differentiate, outermost=False)(solution, inputs.data, inputs.bounds, changes)
+        z, value = solver.compiled(differentiate, outermost=False, automatic=False)(
+            solution, inputs.data, inputs.bounds, changes
+        )
         return solution, zero._replace(z=z, value=value)
 
     solved.defjvp(rule, symbolic_zeros=True)
@@ -89,18 +92,36 @@ def for_each(solver: Solver, function: Callable[[Any], Any], stacked: Any, entri
     )
 
 
+def _where_members_are(solver: Solver, function: Callable[[Any, Any], Any], own: tuple[Any, ...], shared: Any) -> Any:
+    """`function(own, shared)`, where `own` starts with the solution. A batch that explicit mesh axes split stays so."""
+    spread = None if solver.description.items is None else spread_of([own[0].value])
+    if spread is None or not spread.mesh.explicit_axes:
+        return on_automatic_axes(function, (own, shared))
+    return spread.map(function, own, shared)
+
+
 def differentiate(solver: Solver, solution: Solution, data: list[Any], bounds: Any, changes: Changes) -> Any:
-    solution, count = solution._replace(tally=solution.tally._replace(history=None)), solver.item_count
+    count, of_items = solver.item_count, {i: change for i, change in changes.data.items() if i < solver.item_count}
+    of_rest = changes._replace(data={i: change for i, change in changes.data.items() if i >= count})
 
-    def one(member: tuple[Solution, list[Any], dict[int, Any]]) -> Any:
-        own, items, moved = member
-        return tangents(solver, own, items + data[count:], bounds, changes._replace(data=changes.data | moved))
+    def of_all(members: tuple[Solution, list[Any], dict[int, Any]], shared: Any) -> Any:
+        rest, bounds, changes = shared
+        one = lambda own: tangents(solver, own[0], own[1] + rest, bounds, changes._replace(data=changes.data | own[2]))
+        return for_each(solver, one, members, solver.plans.derivative_entries) if solution.value.ndim else one(members)
 
-    members = (solution, data[:count], {i: change for i, change in changes.data.items() if i < count})
-    return for_each(solver, one, members, solver.plans.derivative_entries) if solution.value.ndim else one(members)
+    solution = solution._replace(tally=solution.tally._replace(history=None))
+    return _where_members_are(solver, of_all, (solution, data[:count], of_items), (data[count:], bounds, of_rest))
 
 
-def present(solver: Solver, solution: Solution, data: list[Any] | None) -> Result:
+def present(solver: Solver, solution: Solution, data: list[Any]) -> Result:
+    """`data` is needed only for `aux`."""
+    count = solver.item_count
+    return _where_members_are(
+        solver, lambda own, rest: _result(solver, *own, rest), (solution, data[:count]), data[count:]
+    )
+
+
+def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any]) -> Result:
     layout, units, program, side = solver.layout, solver.units, solver.program, solver.description.aux
 
     def one(solution: Solution) -> Result:
@@ -118,9 +139,9 @@ def present(solver: Solver, solution: Solution, data: list[Any] | None) -> Resul
 
     stacked = solution.value.ndim > 0
     result = jax.vmap(one)(solution) if stacked else one(solution)
-    if side is None or data is None:
+    if side is None:
         return result
-    aux_at = lambda member: program.evaluate(side, member[0], member[1] + data[solver.item_count :])
-    members = (jax.tree.leaves(result.x), data[: solver.item_count])
+    aux_at = lambda member: program.evaluate(side, member[0], member[1] + data)
+    members = (jax.tree.leaves(result.x), items)
     aux = for_each(solver, aux_at, members, solver.plans.footprint) if stacked else aux_at(members)
     return replace(result, aux=aux)
