@@ -12,5 +12,5 @@ LOWER_THE_OBJECTIVE = [name for name in HEURISTICS if name != "restraint"]
 @pytest.mark.parametrize("name", LOWER_THE_OBJECTIVE)
 def test_the_objective_rises_without_it(name):
     _, effort, (family, *_) = HEURISTICS[name]
-    without, baseline = (objectives(off, (family,), effort, seeds=12)[family] for off in (name, None))
+    without, baseline = (objectives(off, (family,), effort, seeds=16)[family] for off in (name, None))
     assert ratio(without, baseline) > 1.005

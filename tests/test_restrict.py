@@ -119,6 +119,7 @@ def test_random_objectives_agree_with_their_restriction(seed):
         lambda x: LOSSES[1](PRODUCTS["matrix"](x)),
         lambda x: LOSSES[1](PRODUCTS["halves"](x)),
         lambda x: LOSSES[1](S @ x),
+        lambda x: jax.nn.logsumexp(PRODUCTS["matrix"](x), axis=1).sum(),
         lambda x: x @ (A.T @ A) @ x,
         lambda x: LOSSES[0](A @ x + B @ x),
     ],

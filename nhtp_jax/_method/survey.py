@@ -126,8 +126,9 @@ def _measure(plan: SurveyPlan, newton: Newton, z: Array) -> tuple[Metric, Array 
     net, absorbed = jnp.abs(diagonal), None
     if plan.absorbs_free:
         rows = jnp.nan_to_num(plan.curvature.rows(problem, newton.local, z, len(free)), nan=0, posinf=0, neginf=0)
-        own = rows[:, free]
-        absorbed = jnp.nan_to_num(factor(own, diagonal_of(own) > 0, collinear(epsilon) / 64).inverse()) @ rows
+        # The shift is wide, since free entries may be redundant, as the intercepts of a softmax are.
+        own, shift = rows[:, free], max(collinear(epsilon) / 16, 1e-12)
+        absorbed = jnp.nan_to_num(factor(own, diagonal_of(own) > 0, shift).inverse()) @ rows
         left = jnp.fmax(jnp.abs(diagonal - jnp.sum(rows * absorbed, axis=0)), collinear(epsilon) / 16 * net)
         net = jnp.where(np.isin(np.arange(problem.size), free), net, left)
         blocks = tuple(

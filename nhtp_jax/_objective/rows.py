@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._kernels.folds import fold
 from .._kernels.noise import signs
 from .restrict import Restricted
+
+_MOST_PROBES = 16
 
 
 def result_curvatures(
@@ -28,8 +31,13 @@ def result_curvatures(
         if local.structure.sums_over_entries and not jnp.iscomplexobj(y):
             curvatures.append(jax.jvp(slope, (y,), (jnp.ones_like(y),))[1].astype(z.dtype))
             continue
-        count = 4 * min(y.shape[0], 4) if y.ndim > 1 else 4
+        tasks = len(y) if y.ndim > 1 else 1
+        repeats = max(1, min(4, _MOST_PROBES // tasks))
+        count = min(repeats * tasks, _MOST_PROBES)
         probe = signs(count * y.size, 1, z.dtype).reshape(count, *y.shape).astype(y.dtype)
+        if 1 < tasks <= _MOST_PROBES and not jnp.iscomplexobj(y):
+            # One task at a time is exact where a term mixes only the tasks of its row, as a softmax does.
+            probe *= (tasks**0.5 * np.tile(np.eye(tasks), (repeats, 1))[:, :, None]).astype(y.dtype)
         if jnp.iscomplexobj(y):
             probe = probe.at[::2].multiply(1j)
         images = jax.vmap(jax.linearize(slope, y)[1])(probe)
