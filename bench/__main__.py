@@ -17,7 +17,7 @@ from .report import markdown, ratios, write_docs
 _MEANINGS = {
     "tiny": "only check that everything runs",
     "quick": "the main cases with one seed, in a few minutes (the default)",
-    "full": "what the docs show, in about twenty minutes",
+    "full": "what the docs show, in about half an hour",
 }
 
 
