@@ -1,4 +1,4 @@
-"""Seeded families of problems for the ablation. No default was chosen on them."""
+"""Seeded families of problems for the ablation."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
