@@ -117,7 +117,7 @@ def present(solver: Solver, solution: Solution, data: list[Any]) -> Result:
     """`data` is needed only for `aux`."""
     count = solver.item_count
     return _where_members_are(
-        solver, lambda own, rest: _result(solver, *own, rest), (solution, data[:count]), data[count:]
+        solver, lambda own, rest: _result(solver, own[0], own[1], rest), (solution, data[:count]), data[count:]
     )
 
 
