@@ -26,7 +26,7 @@ FULL = [
     Case("constraints.large_tracking"),
     Case("constraints.pruning", "2:4", 16),
     Case("constraints.pruning", "half", 16, efforts=(0,)),
-    Extra("constraints.pruning", "2:4", 256),
+    Extra("constraints.pruning", "2:4", 256, efforts=(0.25,)),
     Extra("constraints.pruning", "half", 256, efforts=(0,)),
     Case("first_calls.of", "readme"),
     Extra("first_calls.of", "squares"),
