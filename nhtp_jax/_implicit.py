@@ -19,9 +19,9 @@ from ._constraints.equalities import least_squares
 from ._kernels.checked import ACCURACY, checked_inverse, checked_iterations
 from ._kernels.indexing import scatter, take
 from ._kernels.noise import uniform
-from ._method.task import Solution
+from ._methods.task import Solution
 from ._objective.jaxpr.program import dependents
-from ._objective.problem import Problem
+from ._objective.objective import Objective
 from ._objective.restrict import Restricted
 from ._objective.structure import Structure
 from ._runtime.solver import Solver
@@ -81,7 +81,7 @@ def _inverse(solver: Solver, product: Operator, rows: Callable[[Any], Array], ac
 
 
 class _Surface:
-    """The equalities at z. Vectors are at unit curvature, where `weight` is zero for an entry that cannot move."""
+    """The equalities at z. Vectors are under Jacobi scaling, where `weight` is zero for an entry that cannot move."""
 
     def __init__(self, constraint: Callable[[Array, Any], Array], z: Array, moving: Any, *, weight: Array) -> None:
         self.constraint, self.z, self.moving, self.weight = constraint, z, moving, weight
@@ -153,7 +153,7 @@ def _insulated(
     changing = dependents(program.ops, [program.data[i] for i in moved])
     restricted = {product.op for product in structure.products}
     elsewhere = {v for op in structure.ops if op not in restricted for v in op.inputs}
-    local = Problem(structure, constants).restrict(chosen)
+    local = Objective(structure, constants).restrict(chosen)
     return replace(
         local,
         constants={

@@ -12,7 +12,7 @@ import nhtp_jax as nhtp
 from nhtp_jax import Status
 from nhtp_jax._api.batch import describe_batch
 from nhtp_jax._api.call import Keywords
-from nhtp_jax._runtime import cut
+from nhtp_jax._runtime import batch_layout
 from nhtp_jax._runtime.solver import solver_for
 
 QUICK = nhtp.Options(effort=0)
@@ -64,13 +64,13 @@ def test_sizes(count, capsys):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "traced"])
 def test_several_chunks(monkeypatch, transform):
-    monkeypatch.setattr(cut, "_LANES_IN_CHUNK", 1)
+    monkeypatch.setattr(batch_layout, "_LANES_IN_CHUNK", 1)
     close(transform(lambda B: batched(B, options=QUICK))(np.tile(B, (4, 1))).x, np.tile(X, (4, 1)))
 
 
 def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
-    monkeypatch.setattr(cut, "_cores", lambda: 5)
-    monkeypatch.setattr(cut, "_LANES_IN_CHUNK", 2)
+    monkeypatch.setattr(batch_layout, "_cores", lambda: 5)
+    monkeypatch.setattr(batch_layout, "_LANES_IN_CHUNK", 2)
     factors = np.linspace(1, 2, 357)[:, None]
     run = lambda: batched((factors * np.tile(B, (17, 1))).astype(dtype), A.astype(dtype), options=QUICK)
     result = run()
@@ -82,14 +82,16 @@ def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
 
 
 def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
-    monkeypatch.setattr(cut, "_cores", lambda: 2)
+    monkeypatch.setattr(batch_layout, "_cores", lambda: 2)
     threads = []
     for product in (jnp.matmul, jnp.linalg.solve):
         matrices = np.ones((200, 3, 3))
         call, _ = describe_batch(
             lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, matrices, None, Keywords()
         )
-        threads.append(cut.cut_for(solver_for(call.description), matrices, from_host=True, history=None).threads)
+        threads.append(
+            batch_layout.layout_for(solver_for(call.description), matrices, from_host=True, history=None).threads
+        )
     assert threads == [2, 1]
 
 

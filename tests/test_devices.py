@@ -16,7 +16,7 @@ import nhtp_jax as nhtp
 from nhtp_jax._api.batch import describe_batch
 from nhtp_jax._api.call import Keywords
 from nhtp_jax._kernels import hardware
-from nhtp_jax._runtime.cut import lanes_for
+from nhtp_jax._runtime.batch_layout import lanes_for
 from nhtp_jax._runtime.solver import solver_for
 
 

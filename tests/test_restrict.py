@@ -11,7 +11,7 @@ from helpers import close, squares
 import nhtp_jax as nhtp
 from nhtp_jax._api.call import Keywords, describe
 from nhtp_jax._objective.curvature import Curvature, CurvaturePlan
-from nhtp_jax._objective.problem import Problem
+from nhtp_jax._objective.objective import Objective
 from nhtp_jax._runtime.solver import Solver
 
 rng = np.random.default_rng(0)
@@ -64,7 +64,7 @@ def prepared(f, x0, s):
     """The solver, and the problem as a function, so that a test can build it inside `jit`."""
     call = describe(f, x0, s, Keywords())
     solver = Solver(call.description._replace(places=s))
-    return solver, lambda: Problem(solver.structure, solver.structure.prepare(call.inputs.data))
+    return solver, lambda: Objective(solver.structure, solver.structure.prepare(call.inputs.data))
 
 
 def curvature_at(solver, problem, local, z):

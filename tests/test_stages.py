@@ -10,7 +10,7 @@ from helpers import close, compilations, correlated, logistic, planted, squares
 
 import nhtp_jax as nhtp
 from nhtp_jax import Options
-from nhtp_jax._method.finish import Finish
+from nhtp_jax._methods.finish import Finish
 from nhtp_jax._runtime.host import Pace
 from nhtp_jax.estimators import SparseRegressor
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from nhtp_jax._api.call import Keywords, describe
-from nhtp_jax._objective.problem import Problem
+from nhtp_jax._objective.objective import Objective
 from nhtp_jax._objective.structure import Structure
 
 
@@ -31,7 +31,7 @@ def restriction(f: Callable[..., Any], x0: Any, entries: np.ndarray) -> Restrict
 
     def evaluate(x: Any) -> tuple[Any, Any, Any]:
         # The solver takes its data as arguments, so the compiler must not fold them here either.
-        problem = Problem(structure, structure.prepare(lax.optimization_barrier(data)))
+        problem = Objective(structure, structure.prepare(lax.optimization_barrier(data)))
         local = problem.restrict(jnp.array([*entries, structure.units.count], jnp.int32))
         z = x.at[local.slots].get(mode="fill", fill_value=7.0)  # what an empty place holds must not matter
         hessian = jnp.zeros((len(x), len(x)), x.dtype).at[local.slots[:, None], local.slots]

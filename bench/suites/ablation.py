@@ -8,8 +8,8 @@ from unittest.mock import patch
 import numpy as np
 
 import nhtp_jax as nhtp
-from nhtp_jax._method import descend, gram
-from nhtp_jax._method.search import plan, stage, swaps, walk
+from nhtp_jax._methods import descend, gram
+from nhtp_jax._methods.newton.search import plan, stage, swaps, walk
 from nhtp_jax._objective.curvature import CurvaturePlan
 from nhtp_jax._runtime.solver import solver_for
 

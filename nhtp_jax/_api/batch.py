@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.task import Controls, Solution
+from .._methods.task import Controls, Solution
 from .._runtime.answer import answer
+from .._runtime.batch_layout import layout_for
 from .._runtime.batches import solve_from_host, solve_in_trace
-from .._runtime.cut import cut_for
 from .._runtime.lanes import Members, Shared
-from .._runtime.solver import Common, Solver, solver_for
+from .._runtime.solver import SharedData, Solver, solver_for
 from .._runtime.stages import derive
 from .call import Call, Inputs, Keywords, describe, one_member
 from .keywords import read_start
@@ -90,7 +90,7 @@ def solve_batch(
         members, shared = split(
             solver, inputs, controls_for(solver, call), own_starts=x0_axis == 0, from_host=from_host
         )
-        cut = cut_for(solver, members, from_host=from_host and count > 0, history=history)
+        cut = layout_for(solver, members, from_host=from_host and count > 0, history=history)
         if not (from_host and count):
             whole = solver.compiled(solve_in_trace, cut, searches(call), history, outermost=False, automatic=False)
             return whole(members, shared)
@@ -137,7 +137,7 @@ def split(
     solver: Solver, inputs: Inputs, controls: Controls, *, own_starts: bool, from_host: bool
 ) -> tuple[Members, Shared]:
     items, data = inputs.data[: solver.item_count], inputs.data[solver.item_count :]
-    common = Common(data, inputs.bounds, controls, solver.compiled(derive, outermost=from_host)(data))
+    common = SharedData(data, inputs.bounds, controls, solver.compiled(derive, outermost=from_host)(data))
     both = (
         Members(inputs.x0 if own_starts else None, items, inputs.target),
         Shared(common, None if own_starts else inputs.x0, None),

@@ -50,7 +50,7 @@ class Call(NamedTuple):
     description: Description
     inputs: Inputs
     options: Options
-    limit: int  # the most units that may be in use
+    s: int  # the most units that may be in use
 
 
 @dataclass(frozen=True, kw_only=True)

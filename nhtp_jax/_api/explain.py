@@ -98,8 +98,7 @@ def explain(
     obstacles = list(dict.fromkeys(structure.obstacles))
     reason = None if structure.products else "; ".join(obstacles) or "f has no product of x with a data matrix"
     findings = [
-        f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; "
-        f"{call.limit} of {units.count} candidates",
+        f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; {call.s} of {units.count} candidates",
         f"Fast path: {'yes' if reason is None else f'no, because {reason}'}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),

@@ -98,11 +98,11 @@ def read_units(layout: Layout, free: Any, groups: Any, also_free: np.ndarray | N
     labels = per_entry("groups", groups, layout, "iu", "integer labels", -1)
     labelled = (labels >= 0) & ~is_free
     # A unit is named by its first entry, so that the choice of labels cannot change a tie.
-    leader = np.arange(len(labels))
+    first_entry = np.arange(len(labels))
     _, first, inverse = np.unique(labels[labelled], return_index=True, return_inverse=True)
-    leader[labelled] = np.flatnonzero(labelled)[first][inverse]
-    leads = (leader == np.arange(len(labels))) & ~is_free
-    owner = np.where(is_free, FREE, np.cumsum(leads)[leader] - 1).astype(np.int32)
+    first_entry[labelled] = np.flatnonzero(labelled)[first][inverse]
+    leads = (first_entry == np.arange(len(labels))) & ~is_free
+    owner = np.where(is_free, FREE, np.cumsum(leads)[first_entry] - 1).astype(np.int32)
     if leads.sum() == layout.size:
         return Units(layout.size)
     return Units(layout.size, per_coordinate(layout, owner), grouped=len(first) < labelled.sum())

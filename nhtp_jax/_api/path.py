@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._method.task import Solution
+from .._methods.task import Solution
 from .._runtime.answer import answer
 from .._runtime.paths import follow
 from .._runtime.solver import solver_for
@@ -76,7 +76,7 @@ def path(
     )
     call = describe(f, x0, max(counts), keywords)
     solver = solver_for(call.description)
-    ascending, order = np.unique([min(count, call.limit) for count in counts], return_inverse=True)
+    ascending, order = np.unique([min(count, call.s) for count in counts], return_inverse=True)
 
     def compute(inputs: Inputs, from_host: bool) -> Solution:
         runner = Runner(

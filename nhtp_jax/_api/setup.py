@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._method.task import Controls
+from .._methods.task import Controls
 from .._runtime.solver import Solver
 from .call import Call
 
@@ -24,7 +24,7 @@ def history_length(solver: Solver, call: Call) -> int | None:
 
 def searches(call: Call) -> bool:
     """Whether there is any choice of support to search among."""
-    has_choice = 0 < call.limit < call.description.units.count or call.inputs.target is not None
+    has_choice = 0 < call.s < call.description.units.count or call.inputs.target is not None
     return call.options.effort > 0 and has_choice and call.description.units.count > 1
 
 
@@ -32,7 +32,7 @@ def controls_for(solver: Solver, call: Call) -> Controls:
     options, real = call.options, solver.layout.dtype.type
     max_iter = history_length(solver, call) if options.history else options.max_iter
     return Controls(
-        limit=np.int32(call.limit),
+        s=np.int32(call.s),
         effort=real(min(options.effort, 1e20)),
         share=real(1),
         trims=np.bool_(call.description.items is None or options.effort > 1),

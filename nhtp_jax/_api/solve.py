@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._method.task import Solution
+from .._methods.task import Solution
 from .._runtime.answer import answer
 from .._runtime.solver import solver_for
 from .._runtime.stages import Runner, refine
@@ -31,7 +31,7 @@ def solve(
 ) -> Result:
     """Minimises `f(x, *args)` over `x` with at most `s` nonzeros.
 
-    The method is Newton Hard-Thresholding Pursuit (Zhou, Xiu and Qi, JMLR 2021) at unit curvature, with a search for
+    The method is Newton Hard-Thresholding Pursuit (Zhou, Xiu and Qi, JMLR 2021) under Jacobi scaling, with a search for
     a better support. It works under `jit`, `vmap` and `grad`. A wrong call raises at once.
 
     `free`, `groups`, each side of `bounds` and the labels of `limits` are a prefix of `x0`'s tree. Against an array

@@ -55,9 +55,9 @@ class Limits:
         members[self._within, self.labels[order]] = order
         units, standing = lax.iota(jnp.int32, count), jnp.zeros(count, jnp.int32)
         for row in members:
-            rival = take(row, self.labels)
-            rank = take(ranks, rival, -1)
-            standing += (rank > ranks) | ((rank == ranks) & (rival < units))
+            other = take(row, self.labels)
+            rank = take(ranks, other, -1)
+            standing += (rank > ranks) | ((rank == ranks) & (other < units))
         return standing
 
     def _standing_by_sort(self, ranks: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from .._kernels.indexing import scatter, take
 from . import equalities
 from .bounds import Bounds, clip
-from .equalities import Constraint, Contact
+from .equalities import Constraint, ConstraintState
 
 
 @dataclass(frozen=True)
@@ -26,34 +26,34 @@ class Region:
         bounds, whole = self.bounds and (take(self.bounds[0], slots), take(self.bounds[1], slots)), self.constraint
         return Region(bounds, whole and (lambda z: whole(scatter(z, slots, size))), self.rows, self.curved)
 
-    def project(self, z: Array, weight: Array) -> tuple[Array, Contact | None]:
+    def project(self, z: Array, weight: Array) -> tuple[Array, ConstraintState | None]:
         if self.constraint is None:
             return clip(z, self.bounds), None
         return equalities.restore(self.constraint, z, self.bounds, weight)
 
     def lagrangian(
-        self, gradient: Array, z: Array, contact: Contact | None, weight: Array
-    ) -> tuple[Array, Contact | None]:
-        """The gradient of the Lagrangian from that of f, and `contact` with its multipliers."""
-        if contact is None:
+        self, gradient: Array, z: Array, constraints: ConstraintState | None, weight: Array
+    ) -> tuple[Array, ConstraintState | None]:
+        """The gradient of the Lagrangian from that of f, and `constraints` with its multipliers."""
+        if constraints is None:
             return gradient, None
-        found = equalities.multipliers(contact.jacobian, gradient, z, self.bounds, weight)
-        return gradient + found @ contact.jacobian, contact._replace(multipliers=found)
+        found = equalities.multipliers(constraints.jacobian, gradient, z, self.bounds, weight)
+        return gradient + found @ constraints.jacobian, constraints._replace(multipliers=found)
 
     def pull(self, x: Array, weights: Array) -> Array:
         """The gradient of `weights @ c`."""
         assert self.constraint is not None
         return jax.vjp(self.constraint, x)[1](weights)[0]
 
-    def bend(self, z: Array, contact: Contact | None, directions: Array) -> Array | float:
+    def bend(self, z: Array, constraints: ConstraintState | None, directions: Array) -> Array | float:
         """What the equalities add to the product of the Hessian with a direction, or with each row of them."""
-        if contact is None or not self.curved:
+        if constraints is None or not self.curved:
             return 0.0
-        product = jax.linearize(lambda z: self.pull(z, contact.multipliers), z)[1]
+        product = jax.linearize(lambda z: self.pull(z, constraints.multipliers), z)[1]
         return product(directions) if directions.ndim == 1 else jax.vmap(product)(directions)
 
     def normals(self, x: Array, scale: Array) -> tuple[Array, Array]:
-        """The equalities' Jacobian and values, each row scaled to a largest slope of one at unit curvature."""
+        """The equalities' Jacobian and values, each row scaled to a largest slope of one under Jacobi scaling."""
         assert self.constraint is not None
         values, jacobian = self.constraint(x), jax.jacrev(self.constraint)(x)
         steepest = jnp.max(jnp.abs(jacobian) * jax.lax.rsqrt(scale)[None, :], axis=1)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.folds import fold
 from .._kernels.noise import mix
+from .._kernels.reductions import fused_reduce
 from .limits import Limits
 from .units import Units
 
@@ -28,11 +28,11 @@ class Sparsity:
         return top(ranks if self.limits is None else self.limits.keep_best(ranks), self.places, size)
 
     def filled(self, used: Array) -> Array:
-        return fold([used < self.units.count])[0]
+        return fused_reduce([used < self.units.count])[0]
 
     def fingerprints(self, *sets: Array) -> list[Array]:
         """Equal for equal sets in any order, and almost never otherwise."""
-        return fold([jnp.where(used < self.units.count, mix(used), 0) for used in sets])
+        return fused_reduce([jnp.where(used < self.units.count, mix(used), 0) for used in sets])
 
     def may_join(self, used: Array) -> Array:
         """For each unit, whether `limits` let it join these. The total is not counted."""
@@ -45,9 +45,9 @@ class Sparsity:
         """`new`, with the units that stay in their old places, so that their columns need no gathering."""
         count = self.units.count
         same = (old[:, None] == new[None, :]) & (old < count)[:, None]
-        stays, arrived = (found > 0 for found in fold([same, same.T], axis=1))
+        stays, arrived = (found > 0 for found in fused_reduce([same, same.T], axis=1))
         entrants = lax.sort(jnp.where(arrived, count, new), is_stable=False)
-        (vacancy,) = fold([jnp.tri(len(old), k=-1, dtype=bool) & ~stays[None, :]], axis=1)
+        (vacancy,) = fused_reduce([jnp.tri(len(old), k=-1, dtype=bool) & ~stays[None, :]], axis=1)
         return jnp.where(stays, old, jnp.take(entrants, vacancy, mode="clip"))
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import when
-from .folds import diagonal_of, fold
 from .linear import conjugate_gradients, factor
+from .reductions import diagonal_of, fused_reduce
 from .triangular import guarded
 
 Operator = Callable[[Array], Array]
@@ -37,7 +37,7 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
     matrix = products(None)
     matrix = jnp.where(active[:, None] & active[None, :] & jnp.isfinite(matrix), matrix, 0)
     found = factor(matrix, active, 0.0)
-    (weak,) = fold([~(diagonal_of(found.lower) > epsilon**0.125) | (active & ~(diagonal_of(matrix) > 0))])
+    (weak,) = fused_reduce([~(diagonal_of(found.lower) > epsilon**0.125) | (active & ~(diagonal_of(matrix) > 0))])
     spectral = lambda _: _spectral_root(matrix, products, found.scale, epsilon)
     rows, signs = when(weak > 0, spectral, _Root(found.root(), jnp.ones_like(found.scale)))
 
@@ -47,7 +47,7 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
             return carry[0] + (signs * white) @ rows, white
 
         solution, left = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
-        error, whole = fold(peaks=[jnp.abs(left), jnp.abs(rows @ rhs)])
+        error, whole = fused_reduce(peaks=[jnp.abs(left), jnp.abs(rows @ rhs)])
         return jnp.where(error <= ACCURACY * whole, solution, jnp.nan)
 
     return solve
@@ -77,7 +77,7 @@ def _spectral_root(matrix: Array, products: Callable[[Array], Array], scale: Arr
     return _Root(jnp.where(flat, 0, lax.rsqrt(jnp.abs(shares)))[:, None] * directions, jnp.sign(shares))
 
 
-def checked_iterations(scale: Array, active: Array, epsilon: float, limit: int) -> Solve:
+def checked_iterations(scale: Array, active: Array, epsilon: float, max_steps: int) -> Solve:
     """By conjugate gradients; or where they fail, as on a singular or an indefinite matrix, on the normal equations."""
     # Scaling changes which solution is least, so it is kept for systems that need it.
     largest, least = jnp.max(jnp.where(active, scale, 0)), jnp.min(jnp.where(active, scale, jnp.inf))
@@ -89,8 +89,8 @@ def checked_iterations(scale: Array, active: Array, epsilon: float, limit: int) 
 
         def refined(operator: Operator, rhs: Array) -> Array:
             """A second run, on the true residual, must find next to nothing."""
-            first = conjugate_gradients(operator, rhs, reduction, limit)
-            second = conjugate_gradients(operator, rhs - operator(first.solution), 1e-2, limit)
+            first = conjugate_gradients(operator, rhs, reduction, max_steps)
+            second = conjugate_gradients(operator, rhs - operator(first.solution), 1e-2, max_steps)
             settled = jnp.linalg.norm(second.solution) <= ACCURACY * jnp.linalg.norm(first.solution)
             return jnp.where((first.error <= reduction**2) & settled, first.solution + second.solution, jnp.nan)
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import on_lone_cpu, when
-from .folds import fold
 from .indexing import take
 from .matrices import Dense, Sparse
+from .reductions import fused_reduce
 
 _PANEL_COLUMNS = 16
 
@@ -20,7 +20,7 @@ def replace_columns(matrix: Dense | Sparse, columns: Array, indices: Array, stal
     read = lambda array: Dense(array, matrix.by_column, None, matrix.sharded)
 
     def only_stale(array: Array, indices: Array, stale: Array, columns: Array) -> Array:
-        width, (count,) = len(indices), fold([stale])
+        width, (count,) = len(indices), fused_reduce([stale])
         queue = lax.sort(jnp.where(stale, lax.iota(jnp.int32, width), width), is_stable=False)
         copy = _by_panels if matrix.is_strided else _one_by_one
         return copy(read(array), take(indices, queue), queue, count, columns)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import repeat_while
-from .folds import diagonal_of, fold
+from .reductions import diagonal_of, fused_reduce
 from .triangular import cholesky, divide
 
 # At these sizes a triangular solve for a whole matrix is the only call that wakes OpenBLAS's threads.
@@ -84,35 +84,37 @@ def conjugate_gradients(
     product: Callable[[Array], Array],
     rhs: Array,
     reduction: Array | float,
-    limit: int,
+    max_steps: int,
     insists: Callable[[Iterate, Array], Array] | None = None,
 ) -> Iterate:
     """Shortens the remainder by `reduction`, and further while `insists(iterate, length of rhs)`.
 
     It stops at a direction without positive curvature, and returns the right-hand side if that is the first.
     """
-    peak = fold(peaks=[jnp.abs(rhs)])[0]
-    unit = rhs / jnp.where(peak > 0, peak, 1)
-    (initial,) = fold([unit * unit])
+    peak = fused_reduce(peaks=[jnp.abs(rhs)])[0]
+    scaled = rhs / jnp.where(peak > 0, peak, 1)
+    (initial,) = fused_reduce([scaled * scaled])
 
     def advance(it: Iterate) -> Iterate:
         image = product(it.direction)
-        bend, length = fold([it.direction * image, it.direction * it.direction])
+        bend, length = fused_reduce([it.direction * image, it.direction * it.direction])
         curvature = jnp.fmax(it.curvature, jnp.abs(bend) / length)
         convex = bend > jnp.finfo(rhs.dtype).eps * curvature * length
         step = jnp.where(convex, it.error * initial / bend, it.steps == 0)
         remainder = jnp.where(convex, it.remainder - step * image, it.remainder)
-        error = fold([remainder * remainder])[0] / initial
+        error = fused_reduce([remainder * remainder])[0] / initial
         direction = remainder + error / it.error * it.direction
         solution, gain = it.solution + step * it.direction, it.gain + step * it.error
         return Iterate(solution, remainder, direction, error, curvature, gain, it.steps + 1, ~convex)
 
     def unfinished(it: Iterate) -> Array:
         wanted = (it.error > reduction**2) | (insists is not None and insists(it, peak * jnp.sqrt(initial)))
-        return wanted & (it.steps < limit) & ~it.broke_down
+        return wanted & (it.steps < max_steps) & ~it.broke_down
 
     zero = jnp.zeros((), rhs.dtype)
-    start = Iterate(jnp.zeros_like(rhs), unit, unit, zero + (peak > 0), zero, zero, jnp.int32(0), jnp.asarray(False))
+    start = Iterate(
+        jnp.zeros_like(rhs), scaled, scaled, zero + (peak > 0), zero, zero, jnp.int32(0), jnp.asarray(False)
+    )
     last = repeat_while(unfinished, advance, start)
     return last._replace(solution=last.solution * peak)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import on_lone_cpu
-from .folds import fold
+from .reductions import fused_reduce
 from .sparse_matrix import multiply_entries
 
 _SMALL = 2**17  # entries of a temporary that stays in the cache
@@ -32,7 +32,7 @@ class Dense(NamedTuple):
     by_column: bool  # whether `array` has shape (columns, length)
     transposed: Array | None  # a copy in that shape, from which a batch gathers faster
     sharded: bool
-    per_unit: Array | float = 1.0  # norms are those of the matrix times this
+    factor: Array | float = 1.0  # norms are those of the matrix times this
 
     def columns(self, indices: Array) -> Array:
         """The chosen columns as rows. An index past the end gives an arbitrary one."""
@@ -71,12 +71,12 @@ class Dense(NamedTuple):
         """`pull` and `weighted_norms`, in one pass where that pays."""
         if self.is_strided and weights.ndim == 1 and self.array.dtype == cotangent.dtype == weights.dtype:
             return on_lone_cpu(
-                _in_one_pass, _in_two_passes, self.array, cotangent, weights, jnp.asarray(self.per_unit, weights.dtype)
+                _in_one_pass, _in_two_passes, self.array, cotangent, weights, jnp.asarray(self.factor, weights.dtype)
             )
         return self.pull(cotangent), self.weighted_norms(weights)
 
     def _squared(self, part: Array, dtype: Any) -> Array:
-        return squared(self.per_unit * (part if jnp.iscomplexobj(part) else part.astype(dtype))).astype(dtype)
+        return squared(self.factor * (part if jnp.iscomplexobj(part) else part.astype(dtype))).astype(dtype)
 
     def _norms_of(self, part: Array, weights: Array) -> Array:
         return jnp.tensordot(weights, self._squared(part, weights.dtype), (weights.ndim - 1, int(self.by_column)))
@@ -119,14 +119,14 @@ def _sum_over_rows(term: Callable[..., Array], array: Array, factors: list[Array
     return lax.fori_loop(0, -(-length // step), add_rows, jnp.zeros(array.shape[1], dtype))
 
 
-def _in_two_passes(array: Array, cotangent: Array, weights: Array, per_unit: Array) -> tuple[Array, Array]:
-    matrix = Dense(array, False, None, False, per_unit)
+def _in_two_passes(array: Array, cotangent: Array, weights: Array, factor: Array) -> tuple[Array, Array]:
+    matrix = Dense(array, False, None, False, factor)
     return matrix.pull(cotangent), matrix.weighted_norms(weights)
 
 
-def _in_one_pass(array: Array, cotangent: Array, weights: Array, per_unit: Array) -> tuple[Array, Array]:
+def _in_one_pass(array: Array, cotangent: Array, weights: Array, factor: Array) -> tuple[Array, Array]:
     # A CPU kernel has one output, so the two sums travel as one complex number.
-    term = lambda row, slope, weight: lax.complex(slope * row, weight * squared(per_unit * row))
+    term = lambda row, slope, weight: lax.complex(slope * row, weight * squared(factor * row))
     both = _sum_over_rows(term, array, [cotangent, weights], jnp.promote_types(array.dtype, jnp.complex64))
     return both.real, both.imag
 
@@ -136,7 +136,7 @@ class Sparse(NamedTuple):
     row_of: Array
     column_of: Array
     shape: tuple[int, int]
-    per_unit: Array | float = 1.0
+    factor: Array | float = 1.0
 
     def columns(self, indices: Array) -> Array:
         """The chosen columns as dense rows, on which products are several times faster than on sparse ones."""
@@ -152,7 +152,7 @@ class Sparse(NamedTuple):
 
     def weighted_norms(self, weights: Array) -> Array:
         values = self.values if jnp.iscomplexobj(self.values) else self.values.astype(weights.dtype)
-        return self._replace(values=squared(self.per_unit * values).astype(weights.dtype)).pull(weights)
+        return self._replace(values=squared(self.factor * values).astype(weights.dtype)).pull(weights)
 
     def pull_and_norms(self, cotangent: Array, weights: Array) -> tuple[Array, Array]:
         return self.pull(cotangent), self.weighted_norms(weights)
@@ -164,7 +164,7 @@ def typical_entry(matrix: Dense | Sparse, dtype: Any) -> Array | float:
         return 1.0
     sharded = isinstance(matrix, Dense) and matrix.sharded
     entries = matrix[0][:, 0] if sharded else matrix[0].ravel()[:_SAMPLE]
-    (largest,) = fold(peaks=[jnp.abs(entries).astype(dtype)])
+    (largest,) = fused_reduce(peaks=[jnp.abs(entries).astype(dtype)])
     return lax.stop_gradient(jnp.where((largest > 1e-30) & (largest < 1e37), largest, 1))
 
 

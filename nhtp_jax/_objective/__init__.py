@@ -1,1 +1,1 @@
-"""f as a flat problem: its structure, its restriction to a working set, and its curvature."""
+"""f as a flat function: its structure, its restriction to a working set, and its curvature."""

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.folds import fold
 from .._kernels.indexing import scatter, take
 from .._kernels.matrices import Dense, squared, typical_entry
 from .._kernels.noise import signs
+from .._kernels.reductions import fused_reduce
 from . import probes
 from .cost import Cost
 from .linearised import Linearised
-from .problem import Problem
+from .objective import Objective
 from .restrict import Restricted, SlotEvaluation
 from .rows import broadening, result_curvatures
 
@@ -70,37 +70,37 @@ class CurvaturePlan:
         return [table for table in units.size_classes() if table.size * table.shape[1] <= limit]
 
     def _groups_span_columns(self) -> bool:
-        return any(p.columns_per_unit > 1 for p in self.structure.products)
+        return any(p.columns_factor > 1 for p in self.structure.products)
 
 
 class Curvature:
     """The second derivatives of f at the full vector `x`, which is zero outside the working set of `local`."""
 
-    def __init__(self, plan: CurvaturePlan, problem: Problem, local: Restricted, x: Array, ys: list[Array]) -> None:
-        self.plan, self.problem, self.local, self.structure = plan, problem, local, plan.structure
-        self.around = Linearised(problem.outer, x, ys)
+    def __init__(self, plan: CurvaturePlan, objective: Objective, local: Restricted, x: Array, ys: list[Array]) -> None:
+        self.plan, self.objective, self.local, self.structure = plan, objective, local, plan.structure
+        self.around = Linearised(objective.outer, x, ys)
         self.added: list[Array] | None = None
         self.factor: Array | float = 1.0
         if plan.broadens:
             self.added, self.factor = broadening(self.around.slopes[1], self._of_results)
 
     @cached_property
-    def _units(self) -> list[Any]:
-        return [typical_entry(matrix, self.problem.dtype) for matrix in self.problem.matrices]
+    def _typical(self) -> list[Any]:
+        return [typical_entry(matrix, self.objective.dtype) for matrix in self.objective.matrices]
 
     @cached_property
     def _of_results(self) -> list[Array]:
-        return result_curvatures(self.structure, self.around, self._units)
+        return result_curvatures(self.structure, self.around, self._typical)
 
     def rows(self, count: int) -> Array:
         """For the first `count` slots, the rows of the matrix whose diagonal `diagonal` gives."""
 
         def row(slot: Array, image: list[Array]) -> Array:
-            move = (lax.iota(jnp.int32, self.problem.size) == slot).astype(self.problem.dtype)
+            move = (lax.iota(jnp.int32, self.objective.size) == slot).astype(self.objective.dtype)
             direct, slopes = self.around.change(move, image)
             for i, added in enumerate(self.added or ()):
-                slopes[i] += (added * (image[i] / self._units[i]) / self._units[i]).astype(slopes[i].dtype)
-            return self.problem.pull_back((direct, slopes))
+                slopes[i] += (added * (image[i] / self._typical[i]) / self._typical[i]).astype(slopes[i].dtype)
+            return self.objective.pull_back((direct, slopes))
 
         return self.factor * jax.vmap(row)(self.local.slots[:count], [image[:count] for image in self.local.images()])
 
@@ -109,10 +109,10 @@ class Curvature:
         return self._from_columns() if self.plan.from_columns else self._from_products()
 
     def _from_products(self) -> Diagonal:
-        plan, problem, x, size = self.plan, self.problem, self.around.x, self.problem.size
-        product = lambda v: problem.pull_back(self.around.change(v, problem.full_products(v)))
-        finite = jnp.array([jnp.isfinite(matrix[0]).all() for matrix in problem.matrices], bool).all()
-        flawed, gradient = jnp.broadcast_to(~finite, size), problem.pull_back(self.around.slopes)
+        plan, objective, x, size = self.plan, self.objective, self.around.x, self.objective.size
+        product = lambda v: objective.pull_back(self.around.change(v, objective.full_products(v)))
+        finite = jnp.array([jnp.isfinite(matrix[0]).all() for matrix in objective.matrices], bool).all()
+        flawed, gradient = jnp.broadcast_to(~finite, size), objective.pull_back(self.around.slopes)
         if not plan.by_products:
             return Diagonal(probes.estimate_diagonal(product, x), (), flawed, gradient)
         rows = np.arange(size, dtype=np.int32)
@@ -125,10 +125,12 @@ class Curvature:
         return Diagonal(entries[:, 0], blocks, flawed, gradient)
 
     def _from_columns(self) -> Diagonal:
-        problem, tables, x, units = self.problem, self.plan.tables, self.around.x, self._units
-        everything = np.arange(problem.size, dtype=np.int32)
-        gains = SlotEvaluation(self.structure, problem.constants, jnp.asarray(everything), jnp.ones_like(x)).operands()
-        diagonal, flawed = self.factor * self._rest(), jnp.zeros(problem.size, bool)
+        objective, tables, x, typical = self.objective, self.plan.tables, self.around.x, self._typical
+        everything = np.arange(objective.size, dtype=np.int32)
+        gains = SlotEvaluation(
+            self.structure, objective.constants, jnp.asarray(everything), jnp.ones_like(x)
+        ).operands()
+        diagonal, flawed = self.factor * self._rest(), jnp.zeros(objective.size, bool)
         blocks = [jnp.zeros((*t.shape, t.shape[1]), x.dtype) for t in tables]
         curvatures = self._of_results
         if self.added is not None:
@@ -136,8 +138,8 @@ class Curvature:
         weights, concave = zip(*map(self._row_weights, curvatures))
         pulled, norms = zip(
             *(
-                matrix._replace(per_unit=1 / unit).pull_and_norms(slope, own)
-                for matrix, unit, slope, own in zip(problem.matrices, units, self.around.slopes[1], weights)
+                matrix._replace(factor=1 / size).pull_and_norms(slope, own)
+                for matrix, size, slope, own in zip(objective.matrices, typical, self.around.slopes[1], weights)
             )
         )
         for i, product in enumerate(self.structure.products):
@@ -146,16 +148,16 @@ class Curvature:
             diagonal += jnp.where(concave[i], -share, share)
             flawed |= ~jnp.isfinite(share)
             for k, table in enumerate(tables):
-                blocks[k] += _column_blocks(problem, i, table, weights[i], gains[i] / units[i])
+                blocks[k] += _column_blocks(objective, i, table, weights[i], gains[i] / typical[i])
         eyes = [jnp.eye(t.shape[1], dtype=bool)[None] for t in tables]
         sizes = [take(jnp.abs(diagonal), t)[:, :, None] for t in tables]
-        gradient = problem.pull_back(self.around.slopes, pulled)
+        gradient = objective.pull_back(self.around.slopes, pulled)
         return Diagonal(diagonal, tuple(map(jnp.where, eyes, sizes, blocks)), flawed, gradient)
 
     def _row_weights(self, curvatures: Array) -> tuple[Array, Array]:
         """The size of each row's curvature, and whether it is negative on the whole."""
         curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0)
-        total, curved = fold([curvatures.ravel(), curvatures.ravel() != 0])
+        total, curved = fused_reduce([curvatures.ravel(), curvatures.ravel() != 0])
         # With no curvature at all, as far out on a Huber loss, plain norms still give the units.
         return jnp.where(curved > 0, jnp.abs(curvatures), 0 if self.structure.quadratic else 1), total < 0
 
@@ -185,9 +187,9 @@ def slot_diagonal(local: Restricted, z: Array, ys: Sequence[Array]) -> Array:
     return diagonal
 
 
-def _column_blocks(problem: Problem, index: int, table: np.ndarray, weights: Array, gains: Array) -> Array:
+def _column_blocks(objective: Objective, index: int, table: np.ndarray, weights: Array, gains: Array) -> Array:
     """The weighted Gram matrix of each group's columns in one product."""
-    product, matrix = problem.structure.products[index], problem.matrices[index]
+    product, matrix = objective.structure.products[index], objective.matrices[index]
     weights = weights.reshape(product.tasks, product.length)
     chunk = int(np.clip(2**20 // (product.length * table.shape[1]), 1, len(table)))
 

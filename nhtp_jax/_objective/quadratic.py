@@ -13,8 +13,8 @@ from .._kernels.triangular import guarded
 from .jaxpr.capture import capture
 from .jaxpr.program import Op, Program, Side, dependents
 from .layout import Layout
+from .objective import Objective
 from .placement import REARRANGEMENTS
-from .problem import Problem
 from .structure import Structure
 
 _SUMS = {"add", "add_any", "sub", "concatenate", "complex", "stack"}
@@ -65,18 +65,18 @@ def _terms(op: Op, inputs: list[Terms]) -> Terms:
     return found
 
 
-def hessian_products(problem: Problem, footprint: int) -> Callable[[Array], Array]:
+def hessian_products(objective: Objective, footprint: int) -> Callable[[Array], Array]:
     """Multiplies rows by the Hessian, a few at a time. `footprint` is the number of entries that one product holds."""
-    zero = jnp.zeros(problem.size, problem.dtype)
-    multiply = jax.linearize(lambda x: problem.value_and_gradient(x)[1], zero)[1]
+    zero = jnp.zeros(objective.size, objective.dtype)
+    multiply = jax.linearize(lambda x: objective.value_and_gradient(x)[1], zero)[1]
 
     def products(rows: Array) -> Array:
         chunks = -(-len(rows) * footprint // _CHUNK_ENTRIES)
         if chunks <= 1:
             return jax.vmap(multiply)(rows)
         chunk = -(-len(rows) // chunks)
-        padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0))).reshape(-1, chunk, problem.size)
-        return lax.map(jax.vmap(multiply), padded).reshape(-1, problem.size)[: len(rows)]
+        padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0))).reshape(-1, chunk, objective.size)
+        return lax.map(jax.vmap(multiply), padded).reshape(-1, objective.size)[: len(rows)]
 
     return products
 
@@ -89,11 +89,11 @@ class Root(NamedTuple):
     inverse: Array
 
 
-def hessian_root(problem: Problem, footprint: int) -> Root:
+def hessian_root(objective: Objective, footprint: int) -> Root:
     """A Gram matrix squares the condition number. A second one, in the first's basis, wins those digits back."""
-    products, epsilon = hessian_products(problem, footprint), problem.structure.epsilon
+    products, epsilon = hessian_products(objective, footprint), objective.structure.epsilon
     eigh = lambda matrix: guarded(jnp.linalg.eigh, 20 * len(matrix) ** 3, jnp.where(jnp.isfinite(matrix), matrix, 0))
-    hessian = products(jnp.eye(problem.size, dtype=problem.dtype))
+    hessian = products(jnp.eye(objective.size, dtype=objective.dtype))
     size = jnp.abs(jnp.diagonal(hessian))
     scale = jnp.sqrt(jnp.where(size == 0, 1, size))
     values, vectors = eigh(hessian / scale[:, None] / scale[None, :])
@@ -104,7 +104,7 @@ def hessian_root(problem: Problem, footprint: int) -> Root:
     def again(_: tuple[Array, Array]) -> tuple[Array, Array]:
         return tuple(eigh(basis @ products(basis).T))
 
-    identity = jnp.eye(problem.size, dtype=problem.dtype)
+    identity = jnp.eye(objective.size, dtype=objective.dtype)
     shares, turn = when(jnp.abs(values).min() < epsilon**0.25 * largest, again, (values / lengths**2, identity))
     roots = jnp.sqrt(jnp.abs(shares))[:, None]
     curves = roots**2 > 16 * epsilon
@@ -127,15 +127,15 @@ def compress(structure: Structure) -> Structure:
     return Structure(program, layout, structure.units, structure.places, structure.bounded, sharded=False)
 
 
-def expansion(problem: Problem, root: Root, x: Array | None) -> tuple[Array, ...]:
+def expansion(objective: Objective, root: Root, x: Array | None) -> tuple[Array, ...]:
     """What gives the compressed form f's value and gradient at `x`. None is where f is stationary.
 
     Near the point of expansion no large terms cancel, so small differences of f keep their digits.
     """
     if x is None:
-        slope = problem.value_and_gradient(jnp.zeros(problem.size, problem.dtype))[1]
+        slope = objective.value_and_gradient(jnp.zeros(objective.size, objective.dtype))[1]
         x = -(root.signs * (root.inverse @ slope)) @ root.inverse
-    value, slope = problem.value_and_gradient(x)
+    value, slope = objective.value_and_gradient(x)
     return x @ root.columns, slope, value - slope @ x
 
 

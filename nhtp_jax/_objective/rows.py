@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.folds import fold
 from .._kernels.noise import signs
+from .._kernels.reductions import fused_reduce
 from .linearised import Linearised
 from .restrict import Restricted
 from .structure import Structure
@@ -18,15 +18,15 @@ from .structure import Structure
 _MOST_PROBES = 16
 
 
-def result_curvatures(structure: Structure, around: Linearised, units: Sequence[Any] | None = None) -> list[Array]:
+def result_curvatures(structure: Structure, around: Linearised, typical: Sequence[Any] | None = None) -> list[Array]:
     """The Hessian's diagonal in each product's result: exact for a sum over rows, else an unbiased estimate.
 
-    Each result is measured in its entry of `units`.
+    Each result is measured in its entry of `typical`.
     """
     curvatures, dtype = [], around.x.dtype
     for i, y in enumerate(around.ys):
-        unit = 1.0 if units is None else jnp.asarray(units[i], y.dtype)
-        along = lambda move, i=i, unit=unit: unit * around.along_result(i, unit * move)
+        size = 1.0 if typical is None else jnp.asarray(typical[i], y.dtype)
+        along = lambda move, i=i, size=size: size * around.along_result(i, size * move)
         if structure.sums_over_entries and not jnp.iscomplexobj(y):
             curvatures.append(along(jnp.ones_like(y)).astype(dtype))
             continue
@@ -51,8 +51,8 @@ def broadening(slopes: list[Array], curvatures: list[Array]) -> tuple[list[Array
 
     def broaden(curvature: Array, slope: Array) -> tuple[Array, Array]:
         sizes = [jnp.abs(curvature).ravel(), jnp.abs(slope).ravel().astype(curvature.dtype)]
-        bend, pull = (size / peak for size, peak in zip(sizes, fold(peaks=sizes)))
-        total, *moments = fold([curvature.ravel(), bend, bend**2, pull**2, pull**4])
+        bend, pull = (size / peak for size, peak in zip(sizes, fused_reduce(peaks=sizes)))
+        total, *moments = fused_reduce([curvature.ravel(), bend, bend**2, pull**2, pull**4])
         curving, sloping = moments[0] ** 2 / moments[1], moments[2] ** 2 / moments[3]  # effective numbers of rows
         kept = (curving / sloping) ** 2
         kept = jnp.where((kept < 0.5) & (total > 0), kept, 1)
@@ -64,8 +64,10 @@ def broadening(slopes: list[Array], curvatures: list[Array]) -> tuple[list[Array
 
 
 def outer_slope(local: Restricted, z: Array, ys: Sequence[Array]) -> Array:
-    """The gradient by the products' results, at unit curvature. By Cauchy-Schwarz, no move of `x` has a steeper one."""
+    """The Jacobi-scaled gradient by the products' results. By Cauchy-Schwarz, no move of `x` has a steeper one."""
     total, around = jnp.zeros((), z.dtype), Linearised(local.outer, z, ys)
     for slope, curvature in zip(around.slopes[1], result_curvatures(local.structure, around)):
-        total += fold([jnp.where(slope == 0, 0, jnp.abs(slope) ** 2 / jnp.abs(curvature)).ravel().astype(z.dtype)])[0]
+        total += fused_reduce(
+            [jnp.where(slope == 0, 0, jnp.abs(slope) ** 2 / jnp.abs(curvature)).ravel().astype(z.dtype)]
+        )[0]
     return jnp.sqrt(total)

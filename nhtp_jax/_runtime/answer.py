@@ -15,7 +15,7 @@ from .._api.keywords import is_traced
 from .._api.result import Result
 from .._implicit import Changes, tangents
 from .._kernels.indexing import scatter
-from .._method.task import Solution
+from .._methods.task import Solution
 from .devices import on_automatic_axes, spread_of
 from .solver import Solver
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._method.task import Solution
+from .._methods.task import Solution
 from . import lanes
-from .cut import Cut
+from .batch_layout import BatchLayout
 from .host import Pace
 from .lanes import Members, Pool, Shared
 from .solver import Solver
@@ -28,7 +28,7 @@ class Driver(Protocol):
     def may_need_more(self) -> bool: ...
 
 
-def run_stages(solver: Solver, driver: Driver, cut: Cut, *, searches: bool, history: int | None) -> None:
+def run_stages(solver: Solver, driver: Driver, cut: BatchLayout, *, searches: bool, history: int | None) -> None:
     driver.apply(lanes.begin, cut.lanes, history)
     if solver.description.paper is not None:
         driver.run("paper")
@@ -48,7 +48,7 @@ def run_stages(solver: Solver, driver: Driver, cut: Cut, *, searches: bool, hist
 
 
 class _Traced:
-    def __init__(self, solver: Solver, cut: Cut, pool: Pool, shared: Shared) -> None:
+    def __init__(self, solver: Solver, cut: BatchLayout, pool: Pool, shared: Shared) -> None:
         self.solver, self.cut, self.pool, self.shared = solver, cut, pool, shared
 
     def apply(self, function: Callable[..., Pool], *static: Any) -> None:
@@ -62,7 +62,7 @@ class _Traced:
 
 
 def solve_in_trace(
-    solver: Solver, cut: Cut, searches: bool, history: int | None, members: Members, shared: Shared
+    solver: Solver, cut: BatchLayout, searches: bool, history: int | None, members: Members, shared: Shared
 ) -> Solution:
     def solve_part(members: Members, shared: Shared) -> Solution:
         count = len(jax.tree.leaves(members)[0])
@@ -82,12 +82,12 @@ def solve_in_trace(
     return cut.on_devices(solve_part, members, shared)
 
 
-def _take(solver: Solver, cut: Cut, members: Members, first: Array) -> Pool:
+def _take(solver: Solver, cut: BatchLayout, members: Members, first: Array) -> Pool:
     return cut.on_devices(lambda members, first: lanes.take_chunk(members, first, cut.chunk), members, first)
 
 
 def _on_pool(
-    solver: Solver, cut: Cut, function: Callable[..., Pool], static: tuple[Any, ...], pool: Pool, shared: Shared
+    solver: Solver, cut: BatchLayout, function: Callable[..., Pool], static: tuple[Any, ...], pool: Pool, shared: Shared
 ) -> Any:
     """The next pool, without data that stays; and how many members wait, and how many need the optional stage."""
     after = cut.on_devices(partial(function, solver, *static), pool, shared)
@@ -100,7 +100,7 @@ def _on_pool(
 class Host:
     """Returns to Python several times a second, so that the bar moves and Ctrl-C is heard."""
 
-    def __init__(self, solver: Solver, cut: Cut, shared: Shared, threads: ThreadPoolExecutor) -> None:
+    def __init__(self, solver: Solver, cut: BatchLayout, shared: Shared, threads: ThreadPoolExecutor) -> None:
         self.solver, self.cut, self.shared, self.threads = solver, cut, shared, threads
         self.pools: list[Pool] = []
         self.report: Callable[[int], Any] = lambda waiting: None
@@ -137,12 +137,12 @@ class Host:
         return self._unsettled > 0
 
 
-def _join(solver: Solver, cut: Cut, count: int | None, parts: list[Solution]) -> Solution:
+def _join(solver: Solver, cut: BatchLayout, count: int | None, parts: list[Solution]) -> Solution:
     join = lambda parts, _: jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[:count], *parts)
     return cut.on_devices(join, parts, None)
 
 
-def _joined(solver: Solver, cut: Cut, parts: list[Solution], count: int) -> Solution:
+def _joined(solver: Solver, cut: BatchLayout, parts: list[Solution], count: int) -> Solution:
     """A few at a time, since a program with thousands of arguments is slow to compile."""
     join = lambda count: solver.compiled(_join, cut, count, outermost=True, automatic=False)
     while len(parts) > _JOINED:
@@ -152,7 +152,7 @@ def _joined(solver: Solver, cut: Cut, parts: list[Solution], count: int) -> Solu
 
 def solve_from_host(
     solver: Solver,
-    cut: Cut,
+    cut: BatchLayout,
     members: Members,
     shared: Shared,
     *,

@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from .._kernels.control import pick
 from .._kernels.packing import pack
-from .._method.finish import NEEDS_CARE, Finish
-from .._method.search.stage import Search
-from .._method.task import Ending
+from .._methods.finish import NEEDS_CARE, Finish
+from .._methods.newton.search.stage import Search
+from .._methods.task import Ending
 from . import stages
-from .solver import Common, Solver
+from .solver import SharedData, Solver
 
 _STEPS_PER_VISIT = 2  # that a member takes before the lanes are filled anew
 
@@ -30,7 +30,7 @@ class Members(NamedTuple):
 
 
 class Shared(NamedTuple):
-    common: Common
+    common: SharedData
     x0: list[Any] | None
     rounds: Any  # the most that one program may take, or None
 

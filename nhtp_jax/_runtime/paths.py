@@ -13,9 +13,9 @@ from .._api.result import History, Status
 from .._constraints.sparsity import ranked, top
 from .._kernels.control import pick
 from .._kernels.indexing import blank, scatter, take
-from .._method.task import Controls, Solution, Tally
+from .._methods.task import Controls, Solution, Tally
 from .answer import for_each
-from .solver import Common, Own, Solver
+from .solver import ItemData, SharedData, Solver
 from .stages import Runner, refine
 
 _SHARED_SEARCHES = 3  # the warm starts of a path spend about the budgets of so many solves
@@ -82,11 +82,11 @@ def depart(
     start = jnp.where(afresh | ~_is_usable(neighbour), flat, _pruned(solver, neighbour, sizes[index]))
     share = jnp.where(turn == 0, 1, np.clip(_SHARED_SEARCHES / (2 * count), _LEAST_SHARE, 1)).astype(flat.dtype)
     effort = jnp.where(sizes[index] < solver.units.count, controls.effort, 0)
-    return start, controls._replace(limit=sizes[index], effort=effort, share=share)
+    return start, controls._replace(s=sizes[index], effort=effort, share=share)
 
 
 def _pruned(solver: Solver, solution: Solution, limit: Array) -> Array:
-    """The solution's `x`, cut down to the `limit` units that matter most at unit curvature."""
+    """The solution's `x`, cut down to the `limit` units that matter most under Jacobi scaling."""
     units, size = solver.units, solver.layout.size
     slots = units.slots(solution.chosen)
     energy = units.total(scatter(solution.scale * solution.z**2, slots, size))
@@ -104,9 +104,9 @@ def keep(solver: Solver, turn: Array, kept: Solution, found: Solution) -> Soluti
     return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), kept, best)
 
 
-def arrange(solver: Solver, common: Common, own: Own, kept: Solution, sizes: Array, order: Array) -> Solution:
+def arrange(solver: Solver, common: SharedData, own: ItemData, kept: Solution, sizes: Array, order: Array) -> Solution:
     if solver.plans.compresses:
-        at_size = lambda size: common._replace(controls=common.controls._replace(limit=size))
+        at_size = lambda size: common._replace(controls=common.controls._replace(s=size))
         one = lambda pair: refine(solver, at_size(pair[1]), own, pair[0])
         kept = for_each(solver, one, (kept, sizes), 2 * solver.plans.footprint)
     # Where a larger size gains nothing, rounding must not make it look worse.

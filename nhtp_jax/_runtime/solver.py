@@ -13,11 +13,11 @@ from .._constraints.equalities import Constraint
 from .._constraints.region import Region
 from .._constraints.sparsity import Sparsity
 from .._kernels.control import solver_arithmetic
-from .._method.gram import Gram, measure_gram
-from .._method.plans import Plans
-from .._method.task import Controls, Task
+from .._methods.gram import Gram, measure_gram
+from .._methods.newton.plans import Plans
+from .._methods.task import Controls, Task
 from .._objective.jaxpr.program import Values, dependents
-from .._objective.problem import Problem
+from .._objective.objective import Objective
 from .._objective.quadratic import Root, compressed_data, expansion, hessian_depends_on, hessian_root, is_linear
 from .._objective.structure import Structure
 from .compiler import compiler_options
@@ -32,14 +32,14 @@ class Derived(NamedTuple):
     gram: Gram | None
 
 
-class Common(NamedTuple):
+class SharedData(NamedTuple):
     data: list[Any]
     bounds: Bounds
     controls: Controls
     derived: Derived
 
 
-class Own(NamedTuple):
+class ItemData(NamedTuple):
     """What belongs to one member of a batch, or to a lone problem."""
 
     items: list[Any]
@@ -132,14 +132,14 @@ class Solver:
         # No item reaches what is computed here, so any will do.
         items = [lax.full(types[v].shape, 1, types[v].dtype) for v in self.program.data[: self.item_count]]
         constants = self.structure.prepare(items + data)
-        problem, root, gram = Problem(self.structure, constants), None, None
+        objective, root, gram = Objective(self.structure, constants), None, None
         if plans.compresses:
-            root = hessian_root(problem, plans.footprint)
-            problem = self._compressed(root, None)
+            root = hessian_root(objective, plans.footprint)
+            objective = self._compressed(root, None)
         if plans.has_gram:
-            footprint = plans.cost.largest_value + problem.size
+            footprint = plans.cost.largest_value + objective.size
             gram = measure_gram(
-                problem, plans.survey.tables, absorbs_free=plans.survey.absorbs_free, footprint=footprint
+                objective, plans.gradient.tables, absorbs_free=plans.gradient.absorbs_free, footprint=footprint
             )
         kept = {v: constants[v] for v in self._derived}
         return Derived(kept | self._transposes(constants), root, gram)
@@ -152,23 +152,23 @@ class Solver:
         products = [p for p in self.structure.products if not (p.is_sparse or p.by_column or p.matrix[0] in varying)]
         return {p.transposed_key: p.view(constants)[0].T for p in products}
 
-    def own(self, common: Common, items: list[Any], target: Any) -> Own:
+    def own(self, common: SharedData, items: list[Any], target: Any) -> ItemData:
         constants = self.structure.prepare(items + common.data) if self._own else {}
-        own = Own(items, target, {v: value for v, value in constants.items() if v in self._own}, None)
+        own = ItemData(items, target, {v: value for v, value in constants.items() if v in self._own}, None)
         return self.expanded(common, own, None) if self.plans.compresses else own
 
-    def expanded(self, common: Common, own: Own, x: Array | None) -> Own:
+    def expanded(self, common: SharedData, own: ItemData, x: Array | None) -> ItemData:
         """`own`, with the compressed f expanded about `x`."""
         assert common.derived.root is not None
-        return own._replace(expansion=expansion(self.problem(common, own), common.derived.root, x))
+        return own._replace(expansion=expansion(self.objective(common, own), common.derived.root, x))
 
-    def problem(self, common: Common, own: Own) -> Problem:
+    def objective(self, common: SharedData, own: ItemData) -> Objective:
         """The user's f."""
         given = dict(zip(self.program.data, own.items + common.data))
-        return Problem(self.structure, given | common.derived.constants | own.constants)
+        return Objective(self.structure, given | common.derived.constants | own.constants)
 
-    def _compressed(self, root: Root, about: tuple[Array, ...] | None) -> Problem:
-        return Problem(self.plans.structure, self.plans.structure.prepare(compressed_data(root, about)))
+    def _compressed(self, root: Root, about: tuple[Array, ...] | None) -> Objective:
+        return Objective(self.plans.structure, self.plans.structure.prepare(compressed_data(root, about)))
 
     def constraint(self, data: list[Any]) -> Constraint | None:
         """The equalities as one vector function of the flat `x`."""
@@ -177,11 +177,11 @@ class Solver:
             return None
         return lambda x: self.program.evaluate(side, self.layout.split(x), data).ravel().astype(x.dtype)
 
-    def task(self, common: Common, own: Own) -> Task:
+    def task(self, common: SharedData, own: ItemData) -> Task:
         root, d = common.derived.root, self.description
         return Task(
-            problem=self.problem(common, own) if root is None else self._compressed(root, own.expansion),
-            sparsity=Sparsity(self.units, d.limits, d.places, common.controls.limit),
+            objective=self.objective(common, own) if root is None else self._compressed(root, own.expansion),
+            sparsity=Sparsity(self.units, d.limits, d.places, common.controls.s),
             region=Region(common.bounds, self.constraint(own.items + common.data), self.equalities, self.curved),
             controls=common.controls,
             target=own.target,
@@ -192,8 +192,8 @@ class Solver:
         """Raises a clear error if the failure to build a solver lies in the derivatives of the user's functions."""
 
         def of_f(x: Array, data: list[Any]) -> Array:
-            problem = Problem(self.structure, self.structure.prepare(data))
-            return problem.outer(x, problem.full_products(x))
+            objective = Objective(self.structure, self.structure.prepare(data))
+            return objective.outer(x, objective.full_products(x))
 
         functions = {"f": of_f}
         if self.equalities:

@@ -16,13 +16,13 @@ from jax import Array, lax
 from .._api.call import Inputs
 from .._api.result import Status
 from .._kernels.packing import Packed, pack
-from .._method.descend import Descend
-from .._method.finish import NEEDS_CARE, Finish
-from .._method.paper import Paper, PaperPlan, PaperState
-from .._method.search.stage import Search
-from .._method.task import Controls, Ending, Handoff, Point, Solution, Tally, Task
+from .._methods.finish import NEEDS_CARE, Finish
+from .._methods.newton.descend import Descend
+from .._methods.newton.search.stage import Search
+from .._methods.paper import Paper, PaperPlan, PaperState
+from .._methods.task import Controls, Ending, Handoff, Point, Solution, Tally, Task
 from .host import BackgroundCompiler, Pace
-from .solver import Common, Derived, Own, Solver
+from .solver import Derived, ItemData, SharedData, Solver
 
 T = TypeVar("T")
 
@@ -40,17 +40,19 @@ def derive(solver: Solver, data: list[Any]) -> Derived:
     return solver.derive(data)
 
 
-def expand(solver: Solver, common: Common, target: Any) -> Own:
+def expand(solver: Solver, common: SharedData, target: Any) -> ItemData:
     return solver.own(common, [], target)
 
 
-def begin(solver: Solver, history: int | None, common: Common, own: Own, x0: list[Any] | Array) -> Packed[Any]:
+def begin(solver: Solver, history: int | None, common: SharedData, own: ItemData, x0: list[Any] | Array) -> Packed[Any]:
     """The first state. `x0` is the user's arrays, or flat."""
     flat = solver.layout.flatten(x0) if isinstance(x0, list) else x0
     return pack(stage_for(solver, "descend", solver.task(common, own)).begin(flat, Tally.empty(history, flat.dtype)))
 
 
-def advance(solver: Solver, name: str, common: Common, own: Own, given: Packed[tuple[T, Any]]) -> Packed[tuple[T, Any]]:
+def advance(
+    solver: Solver, name: str, common: SharedData, own: ItemData, given: Packed[tuple[T, Any]]
+) -> Packed[tuple[T, Any]]:
     """Takes a state and the most steps to take, or None. Returns the state and the steps that were not needed."""
     stage = stage_for(solver, name, solver.task(common, own))
 
@@ -65,7 +67,9 @@ def advance(solver: Solver, name: str, common: Common, own: Own, given: Packed[t
     return lax.while_loop(unfinished, step, given)
 
 
-def advance_in_place(solver: Solver, name: str, common: Common, own: Own, given: Packed[Any], blocks: Any) -> Any:
+def advance_in_place(
+    solver: Solver, name: str, common: SharedData, own: ItemData, given: Packed[Any], blocks: Any
+) -> Any:
     """`advance`, with the gathered columns apart from the state. They are donated, or each slice would copy them."""
     state, steps = given.unpack()
     return advance(solver, name, common, own, pack((_with_blocks(state, blocks), steps)))
@@ -75,21 +79,21 @@ def _with_blocks(state: Any, blocks: Any) -> Any:
     return state._replace(best=state.best._replace(blocks=blocks))
 
 
-def end(solver: Solver, common: Common, own: Own, last: Packed[tuple[Any, Any]]) -> Solution:
+def end(solver: Solver, common: SharedData, own: ItemData, last: Packed[tuple[Any, Any]]) -> Solution:
     return stage_for(solver, "finish", solver.task(common, own)).end(last.unpack()[0])
 
 
-def refine(solver: Solver, common: Common, own: Own, found: Solution) -> Solution:
+def refine(solver: Solver, common: SharedData, own: ItemData, found: Solution) -> Solution:
     """Finishes on the real f a solution that was found on its compressed form."""
-    problem, slots = solver.problem(common, own), solver.units.slots(found.chosen)
-    own = solver.expanded(common, own, problem.expand(slots, found.z))
+    objective, slots = solver.objective(common, own), solver.units.slots(found.chosen)
+    own = solver.expanded(common, own, objective.expand(slots, found.z))
     point = Point(found.chosen, found.z, found.value, found.value if solver.equalities else None)
     ending = jnp.where(found.status == Status.NONFINITE, Ending.NONFINITE, Ending.IMPROVED)
     handoff = Handoff(point, None, None, found.tally, jnp.full_like(found.value, jnp.inf), ending)
     last = advance(solver, "finish_carefully", common, own, pack((Finish.begin(solver.plans.finish, handoff), None)))
     refined = end(solver, common, own, last)
-    x = problem.expand(solver.units.slots(refined.chosen), refined.z)
-    value = problem.outer(x, problem.full_products(x))
+    x = objective.expand(solver.units.slots(refined.chosen), refined.z)
+    value = objective.outer(x, objective.full_products(x))
     # If the last step was long enough for the two to differ, the compressed form has lost the digits that it needed.
     blur = (64 * solver.structure.epsilon) ** 2 * jnp.sum(common.derived.gram.metric.diagonal * x * x)  # type: ignore[union-attr]
     differs = (refined.status == Status.CONVERGED) & ~(
@@ -128,17 +132,17 @@ class Runner:
         self._compiler.wait_for(jitted)
         return jitted
 
-    def prepare(self, inputs: Inputs, controls: Controls) -> tuple[Common, Own]:
+    def prepare(self, inputs: Inputs, controls: Controls) -> tuple[SharedData, ItemData]:
         if self.from_host:
             self._compile_together(inputs, controls)
         return self._prepare(operator.call, inputs, controls)
 
-    def _prepare(self, call: Callable[..., Any], inputs: Inputs, controls: Controls) -> tuple[Common, Own]:
+    def _prepare(self, call: Callable[..., Any], inputs: Inputs, controls: Controls) -> tuple[SharedData, ItemData]:
         derived = call(self.program(derive), inputs.data) if self.solver.derives else Derived({}, None, None)
-        common = Common(inputs.data, inputs.bounds, controls, derived)
+        common = SharedData(inputs.data, inputs.bounds, controls, derived)
         if self.solver.plans.compresses:
             return common, call(self.program(expand), common, inputs.target)
-        return common, Own([], inputs.target, {}, None)
+        return common, ItemData([], inputs.target, {}, None)
 
     def _compile_together(self, inputs: Inputs, controls: Controls) -> None:
         """On a first call, XLA compiles each program that is sure to be needed while the next is traced."""
@@ -156,7 +160,7 @@ class Runner:
             last = self._slice(compile_later, name, common, own, state, np.int32(0))
         compile_later(self.program(end), common, own, last)
 
-    def solve(self, common: Common, own: Own, x0: Any) -> Solution:
+    def solve(self, common: SharedData, own: ItemData, x0: Any) -> Solution:
         """Descend, search, finish."""
         plans, run = self.solver.plans, partial(self._run, common, own)
         state = self.program(begin, self.history)(common, own, x0).unpack()
@@ -173,7 +177,7 @@ class Runner:
                 state = run("finish_carefully", Finish.begin(plans.finish, state.best))
         return self.program(end)(common, own, pack((state, np.int32(0))))
 
-    def _run(self, common: Common, own: Own, name: str, state: T) -> T:
+    def _run(self, common: SharedData, own: ItemData, name: str, state: T) -> T:
         if not self.from_host:
             return self.program(advance, name)(common, own, pack((state, None))).unpack()[0]
         pace, spare = Pace(self.solver.plans.hardware, self.solver.plans.descent.step_work), 0
@@ -184,7 +188,9 @@ class Runner:
                 self.report(*_progress(state))
         return state
 
-    def _slice(self, call: Callable[..., Any], name: str, common: Common, own: Own, state: Any, steps: Any) -> Any:
+    def _slice(
+        self, call: Callable[..., Any], name: str, common: SharedData, own: ItemData, state: Any, steps: Any
+    ) -> Any:
         if isinstance(state, PaperState) or not state.best.blocks:
             return call(self.program(advance, name), common, own, pack((state, steps)))
         program = self.program(advance_in_place, name, donated=(3,))

@@ -17,10 +17,10 @@ from .._api.result import Status
 from ._compress import Sample, compressed
 from ._constraints import read_constraints
 from ._families.family import Family
+from ._fitter import Fits, Fitter
 from ._folds import Folds, split
 from ._inputs import read_data, read_offset
 from ._pickles import VersionedEstimator
-from ._problem import Fits, Problem
 from ._selection import Selection, Selector, is_validated
 
 
@@ -60,7 +60,7 @@ class SparseModel(SelectorMixin, VersionedEstimator):
             selector = Selector(self, sample, constraints, rows=max(float(counts.sum()), distinct), distinct=distinct)
             selection = selector.select(scorer)
         self._check_outcome(selection, X.dtype)
-        self._record(selection, selector.problem, X.dtype, given.y)
+        self._record(selection, selector.fitter, X.dtype, given.y)
 
     def _check_outcome(self, selection: Selection, dtype: Any) -> None:
         status = selection.final.status[0]
@@ -83,10 +83,10 @@ class SparseModel(SelectorMixin, VersionedEstimator):
                 stacklevel=4,
             )
 
-    def _record(self, selection: Selection, problem: Problem, dtype: Any, y: np.ndarray) -> None:
-        chosen, curve, support = selection.chosen, selection.curve, problem.constraints.support
-        coefficients, intercepts = problem.in_user_units(selection.fits)
-        (coefficients[chosen],), (intercepts[chosen],) = problem.in_user_units(selection.final)
+    def _record(self, selection: Selection, fitter: Fitter, dtype: Any, y: np.ndarray) -> None:
+        chosen, curve, support = selection.chosen, selection.curve, fitter.constraints.support
+        coefficients, intercepts = fitter.in_user_units(selection.fits)
+        (coefficients[chosen],), (intercepts[chosen],) = fitter.in_user_units(selection.final)
         coefficients, intercepts = self._shaped(coefficients.astype(dtype), intercepts.astype(dtype), y)
         self.coef_, self.intercept_ = coefficients[chosen].copy(), intercepts[chosen].copy()
         self.sparsity_, self.alpha_ = selection.sizes[chosen], selection.alpha
@@ -107,17 +107,17 @@ class SparseModel(SelectorMixin, VersionedEstimator):
         """Gives (sizes, outputs, features) and (sizes, intercepts) the shapes that users expect of each size."""
         raise NotImplementedError
 
-    def _scores(self, scorer: Any, given: Given, folds: Folds, problem: Problem, fold: int, fits: Fits) -> np.ndarray:
+    def _scores(self, scorer: Any, given: Given, folds: Folds, fitter: Fitter, fold: int, fits: Fits) -> np.ndarray:
         """Minus the scorer's value, for each fit on a fold's held-out rows."""
         rows = np.repeat(np.arange(len(given.y)), folds.test[fold])
         X, y = _safe_indexing(indexable(given.X)[0], rows), given.y[rows]
         weighted = {} if given.sample_weight is None else {"sample_weight": given.sample_weight[rows]}
         model, scores = copy.copy(self), np.full(len(fits.status), np.nan)
         model._scored_offset = None if given.offset is None else given.offset[rows]
-        coefficients, intercepts = self._shaped(*problem.in_user_units(fits), given.y)
+        coefficients, intercepts = self._shaped(*fitter.in_user_units(fits), given.y)
         for index in np.flatnonzero(fits.status != Status.NONFINITE).tolist():
             model.coef_, model.intercept_ = coefficients[index], intercepts[index]
-            model.support_ = problem.constraints.support(fits.nonzero(index))
+            model.support_ = fitter.constraints.support(fits.nonzero(index))
             model._prepare_for_scoring(given, folds.train[fold])
             scores[index] = -scorer(model, X, y, **weighted)
         return scores

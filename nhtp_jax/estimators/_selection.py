@@ -12,8 +12,8 @@ from ._compress import Sample
 from ._constraints import Constraints
 from ._design import Design
 from ._families.family import Family
+from ._fitter import Fits, Fitter, Setting
 from ._inputs import CRITERIA, VALIDATED_RULES, is_among, is_count, is_grid
-from ._problem import Fits, Problem, Setting
 from ._validation import CrossValidation, Curve, closer_look, default_ridges, default_sizes, first_best
 
 _PILOT_EFFORT = 0.1
@@ -53,21 +53,21 @@ class Selector:
         design, start = Design(X, weights, centred=centred), family.start(weights) if centred else np.zeros(0)
         alpha = family.default_ridge / rows if isinstance(model.alpha, str) else float(np.min(model.alpha))
         self.setting = Setting(weights, design.scales(weights[None])[0], alpha)
-        self.problem = Problem(design, family, constraints, start, float(model.effort))
-        self.problem = replace(self.problem, family=family.calibrated(self._pilot, weights))
+        self.fitter = Fitter(design, family, constraints, start, float(model.effort))
+        self.fitter = replace(self.fitter, family=family.calibrated(self._pilot, weights))
         self.epsilon = float(np.finfo(design.dtype).eps)
 
-    def select(self, scorer: Callable[[Problem, int, Fits], np.ndarray] | None) -> Selection:
+    def select(self, scorer: Callable[[Fitter, int, Fits], np.ndarray] | None) -> Selection:
         if self.sample.folds is None:
             return self._by_search()
-        score = None if scorer is None else partial(scorer, self.problem)
+        score = None if scorer is None else partial(scorer, self.fitter)
         return self._by_validation(
-            CrossValidation(self.problem, self.sample.weights, self.sample.folds, score, self.model.verbose)
+            CrossValidation(self.fitter, self.sample.weights, self.sample.folds, score, self.model.verbose)
         )
 
     def _finished(self, setting: Setting, fit: Fits, room: int) -> Fits:
-        for family in self.problem.family.continuation():
-            fit = replace(self.problem, family=family).refit(setting, fit, room)
+        for family in self.fitter.family.continuation():
+            fit = replace(self.fitter, family=family).refit(setting, fit, room)
         return fit
 
     def _sizes(self) -> list[int]:
@@ -85,7 +85,7 @@ class Selector:
     def _pilot(self, family: Family) -> np.ndarray:
         # A pilot that overfits would make the residuals look small.
         size = self.sizes[-1] if len(self.sizes) == 1 else min(self.sizes[-1], max(1, self.distinct // 10))
-        quick = replace(self.problem, family=family, effort=_PILOT_EFFORT * self.problem.effort)
+        quick = replace(self.fitter, family=family, effort=_PILOT_EFFORT * self.fitter.effort)
         fit = quick.search(self.setting, [size])
         return (quick.predictions(fit)[0] + fit.intercepts[0]).reshape(family.y.shape)
 
@@ -97,23 +97,23 @@ class Selector:
             final = self._finished(self.setting, fits.at([chosen]), room=self.sizes[-1])
         else:
             chosen, final = 0, self._finished(self.setting, fits, room=self.sizes[-1])
-            scores = self.problem.losses(final, self.sample.weights).astype(float)
+            scores = self.fitter.losses(final, self.sample.weights).astype(float)
         return Selection(self.setting.alpha, self.sizes, fits, scores, chosen, final, None)
 
     def _search(self, setting: Setting) -> Fits:
         if not self.model.verbose:
-            return self.problem.search(setting, self.sizes)
+            return self.fitter.search(setting, self.sizes)
         from tqdm.auto import tqdm
 
-        (fits,) = (self.problem.search(setting, self.sizes) for _ in tqdm(range(1), desc="search"))
+        (fits,) = (self.fitter.search(setting, self.sizes) for _ in tqdm(range(1), desc="search"))
         return fits
 
     def _criterion(self, fits: Fits) -> np.ndarray:
-        family, rule, sizes = self.problem.family, self.model.sparsity, np.array(self.sizes)
-        used = np.array([self.problem.constraints.support(fits.nonzero(k)).sum() for k in range(len(sizes))])
+        family, rule, sizes = self.fitter.family, self.model.sparsity, np.array(self.sizes)
+        used = np.array([self.fitter.constraints.support(fits.nonzero(k)).sum() for k in range(len(sizes))])
         observations = max(2.0, self.rows * family.informative_share(self.sample.weights))
         price = 2 if rule == "aic" else np.log(observations)
-        scores = family.deviance(self.problem.losses(fits, self.sample.weights), self.rows)
+        scores = family.deviance(self.fitter.losses(fits, self.sample.weights), self.rows)
         scores += price * used * family.outputs
         if rule == "ebic":
             scores += 2 * (gammaln(self.candidates + 1) - gammaln(sizes + 1) - gammaln(self.candidates - sizes + 1))
@@ -123,7 +123,7 @@ class Selector:
         model = self.model
         if isinstance(model.alpha, str):
             alphas = default_ridges(
-                self.problem.family, self.sample.weights, rows=self.rows, features=self.problem.design.features
+                self.fitter.family, self.sample.weights, rows=self.rows, features=self.fitter.design.features
             )
         else:
             alphas = sorted(set(map(float, np.atleast_1d(model.alpha))))
@@ -138,6 +138,6 @@ class Selector:
             fits = final = self._search(setting)
         else:  # a stronger search than the folds had would give a model that was not validated
             fits = curve.fits
-            final = self.problem.polish(setting, fits.at([chosen]), room=curve.sizes[-1])
+            final = self.fitter.polish(setting, fits.at([chosen]), room=curve.sizes[-1])
         final = self._finished(setting, final, room=curve.sizes[-1])
         return Selection(curve.alpha, curve.sizes, fits, curve.scores, chosen, final, curve)

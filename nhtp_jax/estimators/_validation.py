@@ -8,8 +8,8 @@ import numpy as np
 
 from ._design import rounded_up
 from ._families.family import Family
+from ._fitter import Fits, Fitter, Setting
 from ._folds import Folds
-from ._problem import Fits, Problem, Setting
 
 _RIDGE_RATIO = 8  # between neighbours in the grid, at most
 _EVERY_SIZE_UP_TO = 24
@@ -88,7 +88,7 @@ def closer_look(curve: Curve, chosen: int, *, candidates: int, rows: int) -> lis
 class CrossValidation:
     """Standardises and selects inside each fold."""
 
-    problem: Problem
+    fitter: Fitter
     weights: np.ndarray
     folds: Folds
     scorer: Callable[[int, Fits], np.ndarray] | None  # of a fold's fits, lower being better; None takes the loss
@@ -97,12 +97,12 @@ class CrossValidation:
     def __post_init__(self) -> None:
         # All rows go along as one more fold, which costs less than a call of their own.
         self._train = np.vstack([self.folds.train * self.weights, self.weights])
-        self._scales = self.problem.design.scales(self._train)
+        self._scales = self.fitter.design.scales(self._train)
 
     def best_curve(self, alphas: Sequence[float], sizes: list[int]) -> Curve:
         count = len(self._train)
         settings = [Setting(*fold, alpha) for alpha in alphas for fold in zip(self._train, self._scales)]
-        grown: Iterable[Fits] = _grow(self.problem, settings, sizes, together=count if self.verbose else len(settings))
+        grown: Iterable[Fits] = _grow(self.fitter, settings, sizes, together=count if self.verbose else len(settings))
         if self.verbose:
             from tqdm.auto import tqdm
 
@@ -120,16 +120,16 @@ class CrossValidation:
     def _scores(self, fold: int, fits: Fits) -> np.ndarray:
         if self.scorer is not None:
             return self.scorer(fold, fits)
-        losses = lambda weights: self.problem.losses(fits, weights)
+        losses = lambda weights: self.fitter.losses(fits, weights)
         with np.errstate(invalid="ignore"):
-            return self.problem.family.held_out(losses, self._train[fold], self.folds.test[fold] * self.weights)
+            return self.fitter.family.held_out(losses, self._train[fold], self.folds.test[fold] * self.weights)
 
 
-def _grow(problem: Problem, settings: list[Setting], sizes: list[int], *, together: int) -> Iterator[Fits]:
-    """Rough paths at `sizes`. They pass through further sizes where those are far apart."""
+def _grow(fitter: Fitter, settings: list[Setting], sizes: list[int], *, together: int) -> Iterator[Fits]:
+    """Cheap paths at `sizes`. They pass through further sizes where those are far apart."""
     stops, previous = set(sizes), 0
     for size in sizes:
         stops.update(stop for stop in spaced_sizes(size) if 1.25 * previous < stop < 0.8 * size)
         previous = size
     visited = sorted(stops)
-    return (fits.at(np.searchsorted(visited, sizes)) for fits in problem.grow(settings, visited, together=together))
+    return (fits.at(np.searchsorted(visited, sizes)) for fits in fitter.grow(settings, visited, together=together))

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from .._constraints.sparsity import Sparsity
 from .._kernels.control import for_any_member
-from .._kernels.folds import diagonal_of
 from .._kernels.indexing import diagonal_blocks
 from .._kernels.linear import factor
-from .._objective.problem import Problem
+from .._kernels.reductions import diagonal_of
+from .._objective.objective import Objective
 from .._objective.quadratic import hessian_products
 from .metric import Metric, assemble, collinear
 
@@ -30,10 +30,10 @@ class Gram(NamedTuple):
     free_inverse: Array | None  # of the Hessian on the free entries
 
 
-def measure_gram(problem: Problem, tables: list[np.ndarray], *, absorbs_free: bool, footprint: int) -> Gram:
+def measure_gram(objective: Objective, tables: list[np.ndarray], *, absorbs_free: bool, footprint: int) -> Gram:
     """`footprint` is the number of entries that one Hessian product holds at once."""
-    free, epsilon = problem.units.free, problem.structure.epsilon
-    basis, products = jnp.eye(problem.size, dtype=problem.dtype), hessian_products(problem, footprint)
+    free, epsilon = objective.units.free, objective.structure.epsilon
+    basis, products = jnp.eye(objective.size, dtype=objective.dtype), hessian_products(objective, footprint)
     absorbed = free_inverse = None
     if absorbs_free:
         # The free columns leave before the rest are multiplied: an uncentred column would round away its spread.
@@ -66,16 +66,16 @@ class _Growth(NamedTuple):
 
 
 def select_forwards(
-    problem: Problem, sparsity: Sparsity, gram: Gram, chosen: Array, *, size: Array, target: Array | None
+    objective: Objective, sparsity: Sparsity, gram: Gram, chosen: Array, *, size: Array, target: Array | None
 ) -> Array:
     """Fills `chosen` up to `size` units, each the one that gains most once all are refitted. Units are single entries.
 
     It stops early at `target`, or when nothing is left to gain.
     """
-    units, epsilon, metric = problem.units, problem.structure.epsilon, gram.metric
-    ys = [product.from_result(jnp.zeros(*product.result)) for product in problem.structure.products]
-    value, slopes = jax.value_and_grad(problem.outer, (0, 1))(jnp.zeros(problem.size, problem.dtype), ys)
-    gradient = problem.pull_back(slopes)
+    units, epsilon, metric = objective.units, objective.structure.epsilon, gram.metric
+    ys = [product.from_result(jnp.zeros(*product.result)) for product in objective.structure.products]
+    value, slopes = jax.value_and_grad(objective.outer, (0, 1))(jnp.zeros(objective.size, objective.dtype), ys)
+    gradient = objective.pull_back(slopes)
     if metric.absorbed is not None and gram.free_inverse is not None:
         value -= gradient[units.free] @ gram.free_inverse @ gradient[units.free] / 2
         gradient -= gradient[units.free] @ metric.absorbed
@@ -106,7 +106,7 @@ def select_forwards(
             growing=growing,
         )
 
-    table = jnp.zeros((sparsity.places, units.count), problem.dtype)
+    table = jnp.zeros((sparsity.places, units.count), objective.dtype)
     start = _Growth(jnp.int32(0), chosen, table, gradient[counted], diagonal_of(hessian), value * 0, jnp.asarray(True))
     # Members of a batch stay at one place, which keeps the table's update cheap.
     return lax.while_loop(lambda state: for_any_member(state.growing & (state.place < size)), add, start).chosen

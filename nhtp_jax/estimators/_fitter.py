@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._api.cheap_paths import cheap_paths
 from .._api.options import Options
 from .._api.path import path
 from .._api.result import Result, Status
-from .._api.rough_paths import rough_paths
 from .._api.solve import solve
 from ._constraints import Constraints
 from ._design import Design, rounded_up
 from ._families.family import Family
 
-_STEPS = 3  # of pursuit for each size of a rough path, at an effort of 1
+_STEPS = 3  # of pursuit for each size of a cheap path, at an effort of 1
 _POLISHES = 2
 _MOST_ENTRIES = 2**25  # in the answer of one call
 
@@ -56,7 +56,7 @@ _value_and_gradient = jax.jit(jax.value_and_grad(_objective))
 
 
 @dataclass(frozen=True)
-class Problem:
+class Fitter:
     design: Design
     family: Family
     constraints: Constraints
@@ -86,7 +86,7 @@ class Problem:
         return self.refit(setting, fit, room)
 
     def grow(self, settings: Sequence[Setting], sizes: Sequence[int], *, together: int) -> Iterator[Fits]:
-        """A rough path for each setting, at most `together` at a time."""
+        """A cheap path for each setting, at most `together` at a time."""
         return self._grow(settings, sizes, self._x0(), together=together)
 
     def _confined(self, setting: Setting, fit: Fits) -> Setting:
@@ -107,7 +107,7 @@ class Problem:
         for first in range(0, len(settings), together):
             some = settings[first : first + together]
             batch = Setting(*map(np.stack, zip(*map(self._on_device, some))))
-            x, values = rough_paths(_objective, x0, sizes, batch, args=self._data(), steps=steps, **self._keywords())
+            x, values = cheap_paths(_objective, x0, sizes, batch, args=self._data(), steps=steps, **self._keywords())
             for index, setting in enumerate(some):
                 status = np.where(np.isfinite(values[index]), Status.MAX_ITER, Status.NONFINITE)
                 yield self._fits(setting, {name: x[name][index] for name in x}, status, np.full(len(sizes), steps))

@@ -1,4 +1,4 @@
-"""A flat problem: the few operations through which a method knows f."""
+"""A flat objective: the few operations through which a method knows f."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from .restrict import Restricted
 from .structure import Structure
 
 
-class Problem:
+class Objective:
     def __init__(self, structure: Structure, constants: Values) -> None:
         self.structure, self.constants = structure, constants
         self.units, self.size, self.dtype = structure.units, structure.layout.size, structure.layout.dtype

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._constraints.bounds import Bounds, clip, inside, projected
-from ..._constraints.sparsity import FIRST, LAST, ranked, top
-from ..._kernels import noise
-from ..._kernels.folds import diagonal_of, fold, lowest
-from ..._kernels.indexing import diagonal_blocks, take
-from ..._kernels.linear import factor, invert_blocks, least_shift
-from ..metric import Metric, collinear, displacement, energy
+from ...._constraints.bounds import Bounds, clip, inside, projected
+from ...._constraints.sparsity import FIRST, LAST, ranked, top
+from ...._kernels import noise
+from ...._kernels.indexing import diagonal_blocks, take
+from ...._kernels.linear import factor, invert_blocks, least_shift
+from ...._kernels.reductions import diagonal_of, fused_reduce, lowest
+from ...metric import Metric, collinear, displacement, energy
+from ..full_gradient import FullGradient, GradientPlan
 from ..refit.newton import Fit, Newton
-from ..survey import Survey, SurveyPlan
 from .model import Model, shortlist_model, whole_model, with_equalities
 from .plan import SwapPlan
 
@@ -26,7 +26,7 @@ class Situation(NamedTuple):
 
     newton: Newton
     fit: Fit
-    view: Survey
+    full: FullGradient
     metric: Metric
     tabu: Array  # these units neither enter nor leave,
     aspiration: Array  # unless an exact model promises a change below this
@@ -34,20 +34,20 @@ class Situation(NamedTuple):
     seed: Array
 
 
-def rank_swaps(plan: SwapPlan, survey: SurveyPlan, here: Situation) -> tuple[Array, Array]:
+def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple[Array, Array]:
     """The working sets to try, and the first that is worth trying.
 
     Many swaps at once come first, then a quarter of them, and then the best alone.
     """
     newton, fit, task = here.newton, here.fit, here.newton.task
-    used, count = task.used(newton.point(fit)), task.problem.units.count
-    is_used = task.problem.units.used(here.view.x)
+    used, count = task.used(newton.point(fit)), task.objective.units.count
+    is_used = task.objective.units.used(here.full.x)
     if plan.shortlist is None:
-        model = whole_model(survey, newton, fit, here.view, here.metric)
+        model = whole_model(gradient, newton, fit, here.full, here.metric)
     else:
-        model = shortlist_model(newton, fit, here.view, _shortlist(plan.shortlist, survey, here, is_used))
-    if fit.sample.contact is not None:
-        model = with_equalities(model, newton, fit, here.view.x, here.metric)
+        model = shortlist_model(newton, fit, here.full, _shortlist(plan.shortlist, gradient, here, is_used))
+    if fit.sample.constraints is not None:
+        model = with_equalities(model, newton, fit, here.full.x, here.metric)
     change = _changes(model, here)
 
     # Only the first empty place is on offer, and only while there is room.
@@ -70,19 +70,19 @@ def rank_swaps(plan: SwapPlan, survey: SurveyPlan, here: Situation) -> tuple[Arr
     return jnp.where((places == place) & (least < jnp.inf), take(model.units, column), used)[None], jnp.int32(0)
 
 
-def _shortlist(length: int, survey: SurveyPlan, here: Situation, is_used: Array) -> Array:
+def _shortlist(length: int, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
     """The units that the gradient favours, here or once some of those in use have left.
 
     The second kind stand in for units in use, as a neighbour does. Their own gradient is next to nothing.
     """
     newton, task, z = here.newton, here.newton.task, here.fit.sample.z
-    units, bounds, slots = task.problem.units, task.region.bounds, newton.local.slots
+    units, bounds, slots = task.objective.units, task.region.bounds, newton.local.slots
     owners = slots if units.owner is None else take(units.owner, slots)
     fewer = jnp.where((owners >= 0) & ((noise.mix(owners) + here.seed.astype(jnp.uint32)) % LOOKS == 0), 0, z)
-    x, promises = here.view.x, []
-    for gradient in (here.view.gradient, task.problem.gradient(newton.local, fewer)):
-        step = displacement(survey.tables, here.metric, projected(gradient, x, bounds))
-        promises.append(ranked(jnp.where(is_used, 0, energy(survey.tables, here.metric, units, bounds, -step))))
+    x, promises = here.full.x, []
+    for slopes in (here.full.gradient, task.objective.gradient(newton.local, fewer)):
+        step = displacement(gradient.tables, here.metric, projected(slopes, x, bounds))
+        promises.append(ranked(jnp.where(is_used, 0, energy(gradient.tables, here.metric, units, bounds, -step))))
     favoured = task.sparsity.members(top(promises[0], length - int(STAND_INS * length), length))
     return top(jnp.where(is_used, 0, jnp.where(favoured, FIRST, jnp.maximum(promises[1], LAST))), length, length)
 
@@ -90,14 +90,14 @@ def _shortlist(length: int, survey: SurveyPlan, here: Situation, is_used: Array)
 def _changes(model: Model, here: Situation) -> Array:
     """What f is expected to change by, for each place and each candidate to put there."""
     newton, (z, _, gradient, *_), task = here.newton, here.fit.sample, here.newton.task
-    units, table = task.problem.units, task.problem.units.slot_table(newton.chosen)
+    units, table = task.objective.units, task.objective.units.slot_table(newton.chosen)
     is_free = lax.iota(jnp.int32, len(z)) < len(units.free)
     absorbed = task.gram is not None and task.gram.metric.absorbed is not None
     counted = z != 0 if units.width == 1 else newton.local.live
     refitted = jnp.where(is_free, inside(z, newton.region.bounds) & (not absorbed), counted)
     inverse = _definite_inverse(model.own, refitted, newton.scale)
     model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
-    bounds = task.region.on(model.coordinates, task.problem.size).bounds
+    bounds = task.region.on(model.coordinates, task.objective.size).bounds
     floor = collinear(task.epsilon)
     if units.width == 1:
         loss, gain = _entry_changes(model, inverse, z, bounds, first=len(units.free), floor=floor)
@@ -158,7 +158,7 @@ def _group_changes(
 def _best_moves(plan: SwapPlan, change: Array, candidates: Array, count: int) -> tuple[Array, Array, Array]:
     """The places, units and changes of the best candidates, each in a place of its own."""
     least = change.min(axis=0)
-    (scale,) = fold(peaks=[jnp.where(least < jnp.inf, jnp.abs(least), 0)])
+    (scale,) = fused_reduce(peaks=[jnp.where(least < jnp.inf, jnp.abs(least), 0)])
     columns = lax.top_k((-least / scale).astype(jnp.float32), plan.at_once)[1]
     options: Array = jnp.take(change, columns, axis=1, mode="clip").T
 
@@ -179,7 +179,7 @@ def _many_swaps(
         labels, earlier = limits.label_of(units), order[None, :] < order[:, None]
         crowds = ((labels[:, None] == labels[None, :]) & earlier).any(axis=1)
         together &= ~crowds | (labels == limits.label_of(take(used, places)))
-    (downhill,) = fold([together])
+    (downhill,) = fused_reduce([together])
     applied = jnp.stack([together, together & (order <= downhill // 4), order == 0]) & (changes < jnp.inf)[None, :]
     hits = applied[:, :, None] & (places[:, None] == lax.iota(jnp.int32, len(used)))[None]
     entrants = jnp.max(jnp.where(hits, units[None, :, None], -1), axis=1)

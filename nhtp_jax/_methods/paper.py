@@ -15,7 +15,7 @@ from .._kernels.indexing import take
 from .._kernels.linear import conjugate_gradients
 from .._kernels.triangular import guarded
 from .._objective.restrict import Restricted
-from .refit.plan import RefitPlan
+from .newton.refit.plan import RefitPlan
 from .task import Solution, Tally, Task
 
 _RUNNING = -1
@@ -43,17 +43,17 @@ class Paper:
     """A stage that stands for all three. Its working set has exactly `s` places."""
 
     def __init__(self, plan: PaperPlan, task: Task) -> None:
-        self.plan, self.task, self.problem, self.options = plan, task, task.problem, plan.options
-        self.limit, self.places = task.controls.limit, task.sparsity.places
+        self.plan, self.task, self.objective, self.options = plan, task, task.objective, plan.options
+        self.limit, self.places = task.controls.s, task.sparsity.places
 
     def begin(self, x0: Array, tally: Tally) -> PaperState:
-        size = self.problem.size
+        size = self.objective.size
         eta = self.options.eta or 10 * (1 + self.places / size) / min(10, math.log(max(size, 2)))
         # The paper starts from ones where the gradient at zero vanishes.
-        value, gradient = self.problem.value_and_gradient(x0)
+        value, gradient = self.objective.value_and_gradient(x0)
         to_ones = (x0 == 0).all() & (gradient == 0).all()
         x0 = jnp.where(to_ones, 1, x0)
-        value, gradient = when(to_ones, lambda _: self.problem.value_and_gradient(x0), (value, gradient))
+        value, gradient = when(to_ones, lambda _: self.objective.value_and_gradient(x0), (value, gradient))
         nobody, zero = jnp.full(self.places, size, jnp.int32), jnp.zeros_like(value)
         state = PaperState(x0, value, gradient, nobody, nobody, zero + eta, zero, jnp.int32(_RUNNING), tally)
         return self._assess(state, stalled=jnp.asarray(False))
@@ -87,8 +87,8 @@ class Paper:
 
     def step(self, state: PaperState) -> PaperState:
         """Its steps 3 and 4: the direction and the line search."""
-        problem, options, eta = self.problem, self.options, state.eta
-        local = problem.restrict(state.chosen)
+        objective, options, eta = self.objective, self.options, state.eta
+        local = objective.restrict(state.chosen)
         z, slope = take(state.x, local.slots), take(state.gradient, local.slots)
         leaving = jnp.where(self.task.sparsity.members(state.chosen), 0, state.x)
         newton = self._newton_direction(state, local, leaving)
@@ -107,9 +107,9 @@ class Paper:
         infeasible = jnp.sum(state.x != 0) > self.limit
         moves = jnp.isfinite(value) & (found | infeasible | (not options.monotone))
         taken = state._replace(
-            x=problem.expand(local.slots, z),
+            x=objective.expand(local.slots, z),
             value=value,
-            gradient=problem.gradient(local, z),
+            gradient=objective.gradient(local, z),
             support=state.chosen,
         )
         stalled = moves & (jnp.abs(value - state.value) < options.ftol * (1 + jnp.abs(state.value)))
@@ -122,19 +122,19 @@ class Paper:
 
     def _newton_direction(self, state: PaperState, local: Restricted, leaving: Array) -> Array:
         """Solves `H[T, T] d = H[T, leaving] x[leaving] - g[T]`, with H taken at x."""
-        problem, places = self.problem, self.places
+        objective, places = self.objective, self.places
         # The leaving entries act on the products as a constant shift. Only a given start may be dense.
-        old = problem.restrict(state.support)
+        old = objective.restrict(state.support)
         shifts = when(
-            (state.support == problem.size).all() & (leaving != 0).any(),
-            lambda _: problem.full_products(leaving),
+            (state.support == objective.size).all() & (leaving != 0).any(),
+            lambda _: objective.full_products(leaving),
             old.products(take(leaving, old.slots)),
         )
         z = take(state.x, local.slots)
 
         def shifted(z: Array, amount: Array) -> Array:
             ys = [y + amount.astype(y.dtype) * shift for y, shift in zip(local.products(z), shifts)]
-            return problem.outer(problem.expand(local.slots, z) + amount * leaving, ys)
+            return objective.outer(objective.expand(local.slots, z) + amount * leaving, ys)
 
         one = jnp.ones_like(state.value)
         slope, curve = jax.linearize(jax.grad(shifted), z, one)
@@ -163,10 +163,10 @@ class Paper:
         return found, options.beta ** (tried - 1)
 
     def end(self, state: PaperState) -> Solution:
-        problem = self.problem
+        objective = self.objective
         # A start that no step replaced may still be dense.
         x = jnp.where(jnp.isfinite(state.x), state.x, 0)
         chosen = self.task.sparsity.best(ranked(jnp.abs(x)), self.limit)
         z = take(x, chosen)
-        value = when(jnp.sum(x != 0) > self.limit, lambda _: problem.restrict(chosen).value(z), state.value)
+        value = when(jnp.sum(x != 0) > self.limit, lambda _: objective.restrict(chosen).value(z), state.value)
         return Solution(chosen, z, value, jnp.ones_like(z), state.status, state.error, state.tally)

@@ -10,7 +10,7 @@ from jax import Array
 from .._api.result import History
 from .._constraints.region import Region
 from .._constraints.sparsity import Sparsity
-from .._objective.problem import Problem
+from .._objective.objective import Objective
 from .._objective.product import Block
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Controls(NamedTuple):
     """The numbers that a call sets at run time. None of them causes a compilation."""
 
-    limit: Any  # the user's `s`
+    s: Any
     effort: Any
     share: Any  # of the search's budget, which the sizes of a path divide among them
     trims: Any  # whether a search looks for a smaller support once the target is met
@@ -95,7 +95,7 @@ class Solution(NamedTuple):
 class Task:
     """One problem with its data: minimise `problem` over `region`, on a working set that `sparsity` allows."""
 
-    problem: Problem
+    objective: Objective
     sparsity: Sparsity
     region: Region
     controls: Controls
@@ -104,14 +104,14 @@ class Task:
 
     @property
     def epsilon(self) -> float:
-        return self.problem.structure.epsilon
+        return self.objective.structure.epsilon
 
     def expand(self, point: Point) -> Array:
-        return self.problem.expand(self.problem.units.slots(point.chosen), point.z)
+        return self.objective.expand(self.objective.units.slots(point.chosen), point.z)
 
     def used(self, point: Point) -> Array:
         """The working set without its units that are zero."""
-        return self.problem.units.in_use(point.chosen, point.z)
+        return self.objective.units.in_use(point.chosen, point.z)
 
     def filled(self, point: Point) -> Array:
         return self.sparsity.filled(self.used(point))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 
-def fold(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), axis: int = 0) -> list[Array]:
+def fused_reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), axis: int = 0) -> list[Array]:
     """The sum of each of `sums` (a count, for booleans), then the maximum of each of `peaks` and zero."""
     terms = [a.astype(jnp.int32) if a.dtype == bool else a for a in sums] + list(peaks)
     combine = lambda a, b: tuple(

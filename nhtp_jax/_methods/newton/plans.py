@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._kernels.hardware import Hardware
-from .._objective.cost import Cost
-from .._objective.quadratic import compress
-from .._objective.structure import Structure
+from ..._kernels.hardware import Hardware
+from ..._objective.cost import Cost
+from ..._objective.quadratic import compress
+from ..._objective.structure import Structure
+from ..finish import MOST_TRIALS, FinishPlan
 from .descend import DescentPlan
-from .finish import MOST_TRIPS, FinishPlan
+from .full_gradient import GradientPlan
 from .refit.plan import RefitPlan
 from .search.plan import SearchPlan
-from .survey import SurveyPlan
 
 _GRAM_STEPS = 30  # a Gram matrix may cost as much as so many steps without it
 _GRAM_SHARE, _GRAM_SHARE_IN_BATCH = 0.5, 3  # or this share of a search's budget
@@ -56,13 +56,13 @@ class Plans:
         self.cost = cost = Cost(self.structure, hardware)
 
         self.refit = refit = RefitPlan(cost, is_plain=is_plain, in_batch=in_batch)
-        self.survey = survey = SurveyPlan(cost, refit, has_gram=has_gram, has_equalities=equalities > 0)
-        self.descent = DescentPlan(cost, refit, survey, has_gram=has_gram)
-        self.search = SearchPlan(cost, refit, survey, has_gram=has_gram, curved=curved, in_batch=in_batch)
-        self.finish = FinishPlan(refit, survey, self.structure, equalities)
+        self.gradient = gradient = GradientPlan(cost, refit, has_gram=has_gram, has_equalities=equalities > 0)
+        self.descent = DescentPlan(cost, refit, gradient, has_gram=has_gram)
+        self.search = SearchPlan(cost, refit, gradient, has_gram=has_gram, curved=curved, in_batch=in_batch)
+        self.finish = FinishPlan(refit, gradient, self.structure, equalities)
 
     def most_iterations(self, effort: float) -> int:
-        return self.descent.most_steps + self.search.most_steps(effort) + MOST_TRIPS
+        return self.descent.most_steps + self.search.most_steps(effort) + MOST_TRIALS
 
     @property
     def state_entries(self) -> int:
@@ -73,8 +73,8 @@ class Plans:
 
     @property
     def _metric_entries(self) -> int:
-        vectors = 2 + self.survey.absorbs_free * len(self.structure.units.free)
-        return vectors * self.structure.layout.size + sum(2 * t.size * t.shape[1] for t in self.survey.tables)
+        vectors = 2 + self.gradient.absorbs_free * len(self.structure.units.free)
+        return vectors * self.structure.layout.size + sum(2 * t.size * t.shape[1] for t in self.gradient.tables)
 
     @property
     def shared_entries(self) -> int:

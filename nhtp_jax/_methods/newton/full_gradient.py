@@ -1,4 +1,4 @@
-"""The view from a fitted point: the gradient over all coordinates, and the metric when it is due."""
+"""The full from a fitted point: the gradient over all coordinates, and the metric when it is due."""
 
 from typing import Any, NamedTuple
 
@@ -6,23 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._constraints.bounds import projected
-from .._kernels.control import when
-from .._kernels.folds import diagonal_of, fold
-from .._kernels.indexing import take
-from .._kernels.linear import factor
-from .._objective.cost import Cost
-from .._objective.curvature import Curvature, CurvaturePlan
-from .._objective.problem import Problem
-from .._objective.rows import outer_slope
-from .metric import Metric, assemble, collinear, displacement
+from ..._constraints.bounds import projected
+from ..._kernels.control import when
+from ..._kernels.indexing import take
+from ..._kernels.linear import factor
+from ..._kernels.reductions import diagonal_of, fused_reduce
+from ..._objective.cost import Cost
+from ..._objective.curvature import Curvature, CurvaturePlan
+from ..._objective.objective import Objective
+from ..._objective.rows import outer_slope
+from ..metric import Metric, assemble, collinear, displacement
 from .refit.newton import Fit, Newton
 from .refit.plan import RefitPlan
 
 _MOST_ABSORBED = 64  # free entries
 
 
-class SurveyPlan:
+class GradientPlan:
     """How the metric is measured.
 
     Attributes:
@@ -47,14 +47,16 @@ class SurveyPlan:
         """A descent measures a quadratic once, and any other f always, or else at steps 1, 2, 4 and so on."""
         return self.always_measures or (step == 0 if self.curvature.structure.quadratic else (step & (step - 1)) == 0)
 
-    def unmeasured(self, problem: Problem) -> Metric:
-        blocks = tuple(jnp.zeros((*t.shape, t.shape[1]), problem.dtype) for t in self.tables)
-        ones = jnp.ones(problem.size, problem.dtype)
-        absorbed = jnp.zeros((len(problem.units.free), problem.size), problem.dtype) if self.absorbs_free else None
-        return Metric(ones, ones, absorbed, blocks, blocks, jnp.zeros((), problem.dtype), jnp.asarray(True))
+    def unmeasured(self, objective: Objective) -> Metric:
+        blocks = tuple(jnp.zeros((*t.shape, t.shape[1]), objective.dtype) for t in self.tables)
+        ones = jnp.ones(objective.size, objective.dtype)
+        absorbed = (
+            jnp.zeros((len(objective.units.free), objective.size), objective.dtype) if self.absorbs_free else None
+        )
+        return Metric(ones, ones, absorbed, blocks, blocks, jnp.zeros((), objective.dtype), jnp.asarray(True))
 
 
-class Survey(NamedTuple):
+class FullGradient(NamedTuple):
     x: Array
     gradient: Array  # of the Lagrangian, and net of the free entries where the metric is
     scaled_gradient: Array  # the same, projected and divided by the metric
@@ -64,63 +66,67 @@ class Survey(NamedTuple):
     curvature: Curvature | None  # if the survey was sure to measure
 
 
-def survey(plan: SurveyPlan, newton: Newton, fit: Fit, carried: Metric | None, *, measures: Array | bool) -> Survey:
-    task, (z, value, _, products, contact), curvature = newton.task, fit.sample, None
-    x, bounds, free = task.problem.expand(newton.local.slots, z), task.region.bounds, task.problem.units.free
+def full_gradient(
+    plan: GradientPlan, newton: Newton, fit: Fit, carried: Metric | None, *, measures: Array | bool
+) -> FullGradient:
+    task, (z, value, _, products, constraints), curvature = newton.task, fit.sample, None
+    x, bounds, free = task.objective.expand(newton.local.slots, z), task.region.bounds, task.objective.units.free
     if carried is None or measures is False:
-        carried, gradient = carried and _rescaled(carried, newton, fit), task.problem.gradient_given(x, products)
+        carried, gradient = carried and _rescaled(carried, newton, fit), task.objective.gradient_given(x, products)
     elif measures is True:
         curvature = curvature_at(plan, newton, fit, x)
         carried, gradient = _measure(plan, curvature)
     else:
         carried, gradient = _measure_if(measures, plan, newton, fit, x, _rescaled(carried, newton, fit))
     metric = task.metric(carried)
-    if contact is not None:
+    if constraints is not None:
         # Until the equalities hold, only a move towards them counts.
         normals, values = task.region.normals(x, metric.scale)
-        broken = contact.violation > 0
-        gradient = jnp.where(broken, values @ normals, gradient + task.region.pull(x, contact.multipliers))
+        broken = constraints.violation > 0
+        gradient = jnp.where(broken, values @ normals, gradient + task.region.pull(x, constraints.multipliers))
     if metric.absorbed is not None:
         gradient -= projected(gradient, x, bounds)[free] @ metric.absorbed
 
     slopes = projected(gradient, x, bounds) ** 2 / metric.scale
     fitted = (x != 0) | np.isin(np.arange(len(x)), free)
-    flaws, norm_squared, inside, outside = fold(
+    flaws, norm_squared, inside, outside = fused_reduce(
         [~jnp.isfinite(gradient), metric.scale * x * x], [jnp.where(fitted, slopes, 0), jnp.where(fitted, 0, slopes)]
     )
     # These are squares. A coherent column may hide a large gain behind a small slope, so smallness is not enough.
     noise = task.epsilon**2 * (norm_squared + 16 * jnp.abs(value))
     explained = (outside <= 4 * inside + noise) | (jnp.abs(value) <= 16**2 * noise)
     flat = (flaws == 0) & (jnp.maximum(inside, outside) <= 64**2 * noise) & explained
-    if contact is not None:
+    if constraints is not None:
         flat = jnp.where(broken, (flaws == 0) & (inside + outside == 0), flat)
     gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
     scaled_gradient = displacement(plan.tables, metric, projected(gradient, x, bounds))
-    return Survey(x, gradient, scaled_gradient, carried, flaws > 0, flat, curvature)
+    return FullGradient(x, gradient, scaled_gradient, carried, flaws > 0, flat, curvature)
 
 
 def fits_exactly(newton: Newton, fit: Fit) -> Array:
     """Whether the gradient by the products' results vanishes. The whole one then does, and needs no pass."""
-    if not newton.plan.certifies:
+    if not newton.plan.bounds_gradient:
         return jnp.asarray(False)
     slope = outer_slope(newton.local, fit.sample.z, fit.sample.products)
     return (slope <= 16 * newton.task.epsilon * jnp.sqrt(fit.norm_squared)) & newton.point(fit).feasible
 
 
-def curvature_at(plan: SurveyPlan, newton: Newton, fit: Fit, x: Array) -> Curvature:
-    return Curvature(plan.curvature, newton.task.problem, newton.local, x, fit.sample.products)
+def curvature_at(plan: GradientPlan, newton: Newton, fit: Fit, x: Array) -> Curvature:
+    return Curvature(plan.curvature, newton.task.objective, newton.local, x, fit.sample.products)
 
 
 def _rescaled(metric: Metric, newton: Newton, fit: Fit) -> Metric:
     """Between measurements, the metric follows the overall size of the curvature."""
     if newton.local.structure.quadratic:
         return metric
-    now, before = fold([fit.aim.curvature, newton.diagonal])
+    now, before = fused_reduce([fit.direction.curvature, newton.diagonal])
     return metric.times(jnp.where((now > 0) & (now / before < jnp.inf), now / before, 1))
 
 
-def _measure_if(due: Any, plan: SurveyPlan, newton: Newton, fit: Fit, x: Array, metric: Metric) -> tuple[Metric, Array]:
-    slope = lambda _: newton.task.problem.gradient_given(x, fit.sample.products)
+def _measure_if(
+    due: Any, plan: GradientPlan, newton: Newton, fit: Fit, x: Array, metric: Metric
+) -> tuple[Metric, Array]:
+    slope = lambda _: newton.task.objective.gradient_given(x, fit.sample.products)
     measure = lambda _: _measure(plan, curvature_at(plan, newton, fit, x))
     if not plan.curvature.brings_gradient:
         return when(due, lambda _: measure(None)[0], metric), slope(None)
@@ -128,9 +134,9 @@ def _measure_if(due: Any, plan: SurveyPlan, newton: Newton, fit: Fit, x: Array, 
     return metric, when(~due, slope, gradient)
 
 
-def _measure(plan: SurveyPlan, curvature: Curvature) -> tuple[Metric, Array]:
+def _measure(plan: GradientPlan, curvature: Curvature) -> tuple[Metric, Array]:
     """The metric, and the full gradient."""
-    problem, epsilon, free = curvature.problem, curvature.structure.epsilon, curvature.problem.units.free
+    objective, epsilon, free = curvature.objective, curvature.structure.epsilon, curvature.objective.units.free
     diagonal, blocks, flawed, gradient = curvature.diagonal()
     diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
     net, absorbed = jnp.abs(diagonal), None
@@ -140,7 +146,7 @@ def _measure(plan: SurveyPlan, curvature: Curvature) -> tuple[Metric, Array]:
         own, shift = rows[:, free], max(collinear(epsilon) / 16, 1e-12)
         absorbed = jnp.nan_to_num(factor(own, diagonal_of(own) > 0, shift).inverse()) @ rows
         left = jnp.fmax(jnp.abs(diagonal - jnp.sum(rows * absorbed, axis=0)), collinear(epsilon) / 16 * net)
-        net = jnp.where(np.isin(np.arange(problem.size), free), net, left)
+        net = jnp.where(np.isin(np.arange(objective.size), free), net, left)
         blocks = tuple(
             block - jnp.einsum("gaf,gbf->gab", take(rows.T, table), take(absorbed.T, table))
             for block, table in zip(blocks, plan.tables)

@@ -9,22 +9,22 @@ from jax import Array
 from .._api.result import Status
 from .._constraints.bounds import projected
 from .._kernels.control import first_that, pick, when
-from .._kernels.folds import fold
 from .._kernels.indexing import take
+from .._kernels.reductions import fused_reduce
 from .._objective.structure import Structure
-from .refit.newton import Fit, Newton, first_fit
-from .refit.plan import RefitPlan
-from .survey import SurveyPlan, fits_exactly, survey
+from .newton.full_gradient import GradientPlan, fits_exactly, full_gradient
+from .newton.refit.newton import Fit, Newton, first_fit
+from .newton.refit.plan import RefitPlan
 from .task import Ending, Handoff, Solution, Task
 
-MOST_TRIPS = 400
+MOST_TRIALS = 400
 _PROGRESS = 0.25  # a step that leaves more than this share of the gain, and does not lower f, made none
 UNDECIDED, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status
 
 
 class FinishPlan(NamedTuple):
     refit: RefitPlan
-    survey: SurveyPlan
+    gradient: GradientPlan
     structure: Structure
     equalities: int
 
@@ -33,7 +33,7 @@ class Finishing(NamedTuple):
     best: Handoff
     fit: Fit
     last_gain: Array  # at the point before the last step
-    trips: Any
+    trials: Any
     stalled: Any
     status: Any  # which stands unless the check finds the point stationary
 
@@ -50,7 +50,7 @@ class Finish:
     @staticmethod
     def begin(plan: FinishPlan, best: Handoff) -> Finishing:
         fit, scalar = first_fit(plan.structure, best.point.z, equalities=plan.equalities), best.point.z.dtype.type
-        fit = fit._replace(aim=fit.aim._replace(weak=np.False_))
+        fit = fit._replace(direction=fit.direction._replace(weak=np.False_))
         return Finishing(best, fit, scalar(np.inf), np.int32(0), np.False_, UNDECIDED)
 
     def running(self, state: Finishing) -> Array:
@@ -61,10 +61,13 @@ class Finish:
         newton = Newton(self.plan.refit, task, task.metric(best.metric), best.point.chosen, best.blocks)
         fit, trial = newton.try_step(state.fit)  # the first trial has length 0, and only evaluates z
         exact = fits_exactly(newton, fit)
-        aim, due = lambda fit: newton.take_aim(fit, tight=True, careful=self.careful), trial.arrived & ~exact
-        fit = when(due, aim, fit) if self.plan.refit.is_costly else pick(due, aim(fit), fit)
-        fit = fit._replace(aim=fit.aim._replace(gain=jnp.where(exact, 0, fit.aim.gain)))
-        point, value, gain = newton.point(fit), fit.sample.value, fit.aim.gain
+        direction, due = (
+            lambda fit: newton.find_direction(fit, exact=True, careful=self.careful),
+            trial.arrived & ~exact,
+        )
+        fit = when(due, direction, fit) if self.plan.refit.is_costly else pick(due, direction(fit), fit)
+        fit = fit._replace(direction=fit.direction._replace(gain=jnp.where(exact, 0, fit.direction.gain)))
+        point, value, gain = newton.point(fit), fit.sample.value, fit.direction.gain
         residual = newton.residual(fit, gain)
         tally = best.tally.record(trial.moved, fun=value, residual=residual, step_size=fit.last_length)
 
@@ -75,11 +78,11 @@ class Finish:
         stalled = (trial.stuck & ~trial.arrived) | in_vain | exact
         polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.
-        out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trips >= MOST_TRIPS)
+        out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trials >= MOST_TRIALS)
         nonfinite = (best.ending == Ending.NONFINITE) | ~jnp.isfinite(value)
         # `end` turns STALLED and MAX_ITER into CONVERGED if the point is stationary.
         status = first_that(
-            [nonfinite, ~point.feasible, fit.aim.weak & (not self.careful), stalled | polished, out_of_steps],
+            [nonfinite, ~point.feasible, fit.direction.weak & (not self.careful), stalled | polished, out_of_steps],
             [Status.NONFINITE, Status.INFEASIBLE, NEEDS_CARE, Status.STALLED, Status.MAX_ITER],
             otherwise=UNDECIDED,
         )
@@ -87,7 +90,7 @@ class Finish:
             best=best._replace(point=point, blocks=newton.blocks, tally=tally),
             fit=fit,
             last_gain=jnp.where(gain < jnp.inf, gain, state.last_gain),
-            trips=state.trips + 1,
+            trials=state.trials + 1,
             stalled=stalled,
             status=status,
         )
@@ -95,16 +98,16 @@ class Finish:
     def end(self, state: Finishing) -> Solution:
         """The check, and the answer."""
         task, best, fit, point, tol = self.task, state.best, state.fit, state.best.point, self.task.controls.tol
-        metric, units, used = task.metric(best.metric), task.problem.units, task.used(point)
+        metric, units, used = task.metric(best.metric), task.objective.units, task.used(point)
         newton, slots = Newton(self.plan.refit, task, metric, point.chosen, None), units.slots(used)
         failed = (state.status == Status.NONFINITE) | (state.status == Status.INFEASIBLE)
         converged = ~failed & self._is_stationary(newton, fit, stalled=state.stalled)
-        has_room = (task.filled(point) < task.controls.limit) & ~task.meets_target(point)
+        has_room = (task.filled(point) < task.controls.s) & ~task.meets_target(point)
         converged = when(converged & has_room, lambda _: self._none_can_join(newton, fit, best), converged)
 
         capped = ~failed & (best.tally.iterations >= task.controls.max_iter)
         status = first_that([converged, capped], [Status.CONVERGED, Status.MAX_ITER], otherwise=state.status)
-        residual = newton.residual(fit, fit.aim.gain)
+        residual = newton.residual(fit, fit.direction.gain)
         only_rounding = converged & (residual > jnp.where(tol < 0, self.default_tol, tol))
         residual = jnp.where(status == Status.NONFINITE, jnp.nan, jnp.where(only_rounding, 0, residual))
         # Polishing a minimiser can raise f by rounding; and f on a support cannot see NaN in other columns.
@@ -118,7 +121,7 @@ class Finish:
 
         Cancelling or runaway coefficients make z long, so its length excuses nothing by itself.
         """
-        (z, value, _, products, _), gain = fit.sample, fit.aim.gain
+        (z, value, _, products, _), gain = fit.sample, fit.direction.gain
         epsilon, tol = self.task.epsilon, self.task.controls.tol
         level, residual = jnp.abs(value), newton.residual(fit, gain)
         within_tol = (residual <= tol) & (gain <= tol * level)
@@ -128,7 +131,7 @@ class Finish:
         lost_in_z = (gain <= jnp.where(stalled, 32, 1) * blur) & (blur <= 1e-3 * jnp.abs(halved - value))
         # Where f falls along a line for ever, any gain is soon lost in f itself.
         falls = jnp.abs(newton.slope(fit) * z)
-        fall, straight_fall = fold([falls, jnp.where(fit.aim.curvature == 0, falls, 0)])
+        fall, straight_fall = fused_reduce([falls, jnp.where(fit.direction.curvature == 0, falls, 0)])
         reach = level + fit.norm_squared
         levels_off = (fall <= 1e-2 * reach) & (straight_fall <= self.default_tol * reach)
         return levels_off & (within_tol | lost_in_f | lost_in_z)
@@ -136,11 +139,11 @@ class Finish:
     def _none_can_join(self, newton: Newton, fit: Fit, best: Handoff) -> Array:
         """The same for each unit that there is room for."""
         task, point, bounds = self.task, newton.point(fit), self.task.region.bounds
-        view = survey(self.plan.survey, newton, fit, best.metric, measures=False)
-        metric = task.metric(view.metric)  # rescaled to this point, since the search may have measured it far away
-        gains = task.problem.units.total(projected(view.gradient, view.x, bounds) ** 2 / metric.scale) / 2
-        (most,) = fold(peaks=[jnp.where(task.sparsity.may_join(task.used(point)), gains, 0)])
+        full = full_gradient(self.plan.gradient, newton, fit, best.metric, measures=False)
+        metric = task.metric(full.metric)  # rescaled to this point, since the search may have measured it far away
+        gains = task.objective.units.total(projected(full.gradient, full.x, bounds) ** 2 / metric.scale) / 2
+        (most,) = fused_reduce(peaks=[jnp.where(task.sparsity.may_join(task.used(point)), gains, 0)])
         share = jnp.maximum(self.default_tol, task.controls.tol)
         allowed = share * jnp.abs(point.value) + (64 * task.epsilon) ** 2 * fit.norm_squared
         # A plain quadratic that is concave anywhere has no minimum.
-        return (most <= allowed) & ~view.undefined & ~(metric.concave & self.plan.refit.is_plain)
+        return (most <= allowed) & ~full.undefined & ~(metric.concave & self.plan.refit.is_plain)

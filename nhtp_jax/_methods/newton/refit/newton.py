@@ -7,23 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._constraints.bounds import blocked, first_bound, held, projected
-from ..._constraints.equalities import Contact
-from ..._kernels.control import pick, when
-from ..._kernels.folds import fold
-from ..._kernels.indexing import blank, take
-from ..._kernels.linear import Iterate, least_shift
-from ..._objective.curvature import slot_diagonal
-from ..._objective.product import Block
-from ..._objective.rows import outer_slope
-from ..._objective.structure import Structure
-from ..metric import Metric
-from ..task import Point, Task
-from .direction import INDEFINITE, Direction, System, by_cholesky, by_conjugate_gradients, without_free_columns
+from ...._constraints.bounds import blocked, first_bound, held, projected
+from ...._constraints.equalities import ConstraintState
+from ...._kernels.control import pick, when
+from ...._kernels.indexing import blank, take
+from ...._kernels.linear import Iterate, least_shift
+from ...._kernels.reductions import fused_reduce
+from ...._objective.curvature import slot_diagonal
+from ...._objective.product import Block
+from ...._objective.rows import outer_slope
+from ...._objective.structure import Structure
+from ...metric import Metric
+from ...task import Point, Task
+from .direction import INDEFINITE, NewtonSolution, System, by_cholesky, by_conjugate_gradients, without_free_columns
 from .line_search import Secant
 from .plan import RefitPlan
 
-_ROUGH, _TIGHT = 0.05, 1e-4  # by how much CG shortens the gradient
+_INEXACT, _EXACT = 0.05, 1e-4  # by how much CG shortens the gradient
 _EXPLAINED = 0.2
 _LEFT_BY_CG = 0.15  # of what its step gained
 
@@ -33,10 +33,10 @@ class Sample(NamedTuple):
     value: Array
     gradient: Array  # of the Lagrangian, if there are equalities
     products: list[Array]
-    contact: Contact | None
+    constraints: ConstraintState | None
 
 
-class Aim(NamedTuple):
+class Direction(NamedTuple):
     """The Newton direction at a sample."""
 
     step: Array  # zero until one is known
@@ -49,10 +49,10 @@ class Aim(NamedTuple):
 
 class Fit(NamedTuple):
     sample: Sample
-    aim: Aim
-    length: Array  # of the next trial, as a multiple of the step; 0 to stay and aim again
+    direction: Direction
+    length: Array  # of the next trial, as a multiple of the step; 0 to stay and direction again
     last_length: Array  # of the last step taken
-    norm_squared: Array  # of z at unit curvature; rounding z moves f by epsilon squared times this
+    norm_squared: Array  # of z under Jacobi scaling; rounding z moves f by epsilon squared times this
 
 
 class Trial(NamedTuple):
@@ -71,26 +71,28 @@ class Newton:
         self, plan: RefitPlan, task: Task, metric: Metric, chosen: Array, blocks: tuple[Block, ...] | None
     ) -> None:
         self.plan, self.task, self.chosen = plan, task, chosen
-        self.local = local = task.problem.restrict(chosen, blocks)
+        self.local = local = task.objective.restrict(chosen, blocks)
         self.blocks = blocks and tuple(block._replace(targets=None) for block in local.blocks)
-        self.region = task.region.on(local.slots, task.problem.size)
+        self.region = task.region.on(local.slots, task.objective.size)
         self.scale = take(metric.scale, local.slots, 1)
         self.weight = jnp.where(local.live, lax.rsqrt(self.scale), 0)
         self.absorbed = None if metric.absorbed is None else take(metric.absorbed.T, local.slots)
         self.diagonal = jnp.abs(take(metric.diagonal, local.slots))
 
     def point(self, fit: Fit) -> Point:
-        z, value, _, _, contact = fit.sample
-        return Point(self.chosen, z, value, contact and contact.violation)
+        z, value, _, _, constraints = fit.sample
+        return Point(self.chosen, z, value, constraints and constraints.violation)
 
     def slope(self, fit: Fit) -> Array:
         return projected(fit.sample.gradient, fit.sample.z, self.region.bounds)
 
     def evaluate(self, z: Array) -> Sample:
-        z, contact = self.region.project(z, self.weight)
+        z, constraints = self.region.project(z, self.weight)
         (value, products), gradient = jax.value_and_grad(self.local.value_and_products, has_aux=True)(z)
-        gradient, contact = self.region.lagrangian(jnp.where(self.local.live, gradient, 0), z, contact, self.weight)
-        return Sample(z, value, gradient, products, contact)
+        gradient, constraints = self.region.lagrangian(
+            jnp.where(self.local.live, gradient, 0), z, constraints, self.weight
+        )
+        return Sample(z, value, gradient, products, constraints)
 
     def moved(self, z: Array, step: Array) -> Array:
         """Where an entry cancels, what is left is rounding. Zero is exact, and may be the answer."""
@@ -104,17 +106,17 @@ class Newton:
     def try_step(self, fit: Fit) -> tuple[Fit, Trial]:
         """One trial of the line search."""
         start, length, epsilon, bounds = fit.sample, fit.length, self.task.epsilon, self.region.bounds
-        sample = self.evaluate(self.moved(start.z, length * fit.aim.step))
+        sample = self.evaluate(self.moved(start.z, length * fit.direction.step))
         move, slope = sample.z - start.z, projected(sample.gradient, sample.z, bounds)
-        curvature = jnp.where(fit.aim.curvature > 0, fit.aim.curvature, self.scale)
-        *slopes, sloping, changed, norm_before, norm_after = fold(
+        curvature = jnp.where(fit.direction.curvature > 0, fit.direction.curvature, self.scale)
+        *slopes, sloping, changed, norm_before, norm_after = fused_reduce(
             [
                 start.gradient * move,
                 sample.gradient * move,
                 slope / curvature * slope,
                 move != 0,
                 curvature * start.z**2,
-                jnp.where(fit.aim.gain < jnp.inf, fit.aim.curvature, self.diagonal) * sample.z**2,
+                jnp.where(fit.direction.gain < jnp.inf, fit.direction.curvature, self.diagonal) * sample.z**2,
             ]
         )
         secant, stays = Secant(sample.value - start.value, *slopes), length == 0
@@ -122,12 +124,12 @@ class Newton:
         if not self.local.structure.quadratic:  # the slopes at the ends of a step do not show a hill between them
             noise = jnp.clip(noise, *(share * jnp.abs(start.value) for share in _unseen_rise(epsilon)))
         moved = secant.is_acceptable(noise=noise) & ~stays
-        if sample.contact is not None:
-            moved &= sample.contact.violation == 0
+        if sample.constraints is not None:
+            moved &= sample.constraints.violation == 0
 
         shorter = length * secant.shortening(again=length < 1)
         if bounds is not None:  # never skip the step that lands on a bound, or z would only creep towards it
-            landing = first_bound(start.z, fit.aim.step, bounds)
+            landing = first_bound(start.z, fit.direction.step, bounds)
             shorter = jnp.where(length > landing, jnp.maximum(shorter, landing), shorter)
         longer = jnp.where(secant.is_still_steep() & (length >= 1), 2 * length, 1)
         length = jnp.where(stays, 1, jnp.where(moved, longer, shorter))
@@ -138,15 +140,17 @@ class Newton:
         trial = Trial(moved, moved | stays, jnp.where(stays, hopeless, changed == 0), gain_left)
         return Fit(
             sample=pick(trial.arrived, sample, start),
-            aim=fit.aim if fit.aim.pinned is None else fit.aim._replace(pinned=fit.aim.pinned & ~trial.moved),
+            direction=fit.direction
+            if fit.direction.pinned is None
+            else fit.direction._replace(pinned=fit.direction.pinned & ~trial.moved),
             length=length,
             last_length=jnp.where(trial.moved, fit.length, fit.last_length),
             norm_squared=jnp.where(trial.arrived, norm_after, fit.norm_squared),
         ), trial
 
     def _system(self, fit: Fit) -> System:
-        (z, _, gradient, products, contact), local, gram = fit.sample, self.local, self.task.gram
-        bend = lambda directions: self.region.bend(z, contact, directions)
+        (z, _, gradient, products, constraints), local, gram = fit.sample, self.local, self.task.gram
+        bend = lambda directions: self.region.bend(z, constraints, directions)
 
         def matrix() -> Array:
             is_known = gram is not None and gram.metric.absorbed is None
@@ -169,54 +173,61 @@ class Newton:
             products=lambda rows: local.hessian(z, rows, products) + bend(rows),
             product=product,
             guess=guess,
-            active=active if fit.aim.pinned is None else active & ~fit.aim.pinned,
-            jacobian=contact and contact.jacobian,
+            active=active if fit.direction.pinned is None else active & ~fit.direction.pinned,
+            jacobian=constraints and constraints.jacobian,
         )
 
-    def direction(self, fit: Fit, *, tight: Array | bool, careful: bool = False, centred: bool = False) -> Direction:
+    def solve_system(
+        self, fit: Fit, *, exact: Array | bool, careful: bool = False, centred: bool = False
+    ) -> NewtonSolution:
         system, slope, epsilon = self._system(fit), self.slope(fit), self.task.epsilon
         noise = epsilon * jnp.sqrt(jnp.abs(fit.sample.value)) if careful else None
-        factorise = lambda _: by_cholesky(system, slope, fit.aim.shift, noise=noise, probes=fit.aim.weak is not None)
+        factorise = lambda _: by_cholesky(
+            system, slope, fit.direction.shift, noise=noise, probes=fit.direction.weak is not None
+        )
         if centred and (absorbed := self.absorbed) is not None and self.plan.centres:
-            factorise = lambda _: without_free_columns(system, slope, fit.aim.shift, absorbed)
+            factorise = lambda _: without_free_columns(system, slope, fit.direction.shift, absorbed)
         if self.plan.direct:
             return factorise(None)
-        iterate = lambda: self._iterate(system, fit, tight=tight)
+        iterate = lambda: self._iterate(system, fit, exact=exact)
         if not self.plan.hands_over:
             return iterate()[0]
 
-        def iterate_first() -> Direction:
+        def iterate_first() -> NewtonSolution:
             found, ran_out = iterate()
             return when(ran_out, factorise, found)
 
         # A trace hides the device, and on an accelerator CG waits at every step.
         return lax.platform_dependent(cpu=iterate_first, default=lambda: factorise(None))
 
-    def _iterate(self, system: System, fit: Fit, *, tight: Array | bool) -> tuple[Direction, Array]:
+    def _iterate(self, system: System, fit: Fit, *, exact: Array | bool) -> tuple[NewtonSolution, Array]:
         (z, _, _, products, _), epsilon, insists = fit.sample, self.task.epsilon, None
-        if self.plan.certifies:
-            whole, floor = outer_slope(self.local, z, products), epsilon * jnp.sqrt(fold([self.scale * z**2])[0])
+        if self.plan.bounds_gradient:
+            whole, floor = (
+                outer_slope(self.local, z, products),
+                epsilon * jnp.sqrt(fused_reduce([self.scale * z**2])[0]),
+            )
 
             def insists(it: Iterate, length: Array) -> Array:
                 """While the working set explains most of what is left, a pass over the data would tell nothing new."""
                 unexplained = (whole / length) ** 2 - it.gain
                 return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (floor / length) ** 2 + epsilon**1.5)
 
-        reduction = jnp.where(tight, _TIGHT, _ROUGH).astype(z.dtype)
+        reduction = jnp.where(exact, _EXACT, _INEXACT).astype(z.dtype)
         return by_conjugate_gradients(
-            system, self.slope(fit), reduction=reduction, limit=self.plan.cg_limit, insists=insists
+            system, self.slope(fit), reduction=reduction, max_steps=self.plan.cg_steps, insists=insists
         )
 
-    def take_aim(self, fit: Fit, *, tight: Array | bool, careful: bool = False, centred: bool = False) -> Fit:
+    def find_direction(self, fit: Fit, *, exact: Array | bool, careful: bool = False, centred: bool = False) -> Fit:
         """Finds the Newton direction.
 
-        `tight` asks CG for more digits. `careful` resolves any bad conditioning, and `centred` only that of uncentred
+        `exact` asks CG for more digits. `careful` resolves any bad conditioning, and `centred` only that of uncentred
         columns beside an intercept, which is cheaper.
         """
-        z, shift, pinned = fit.sample.z, fit.aim.shift, fit.aim.pinned
-        step, curvature, doubt, weak = self.direction(fit, tight=tight, careful=careful, centred=centred)
+        z, shift, pinned = fit.sample.z, fit.direction.shift, fit.direction.pinned
+        step, curvature, doubt, weak = self.solve_system(fit, exact=exact, careful=careful, centred=centred)
         curvature = jnp.where(self.local.live & (curvature < jnp.inf), curvature, 0)
-        flaws, promise, norm_squared = fold([~jnp.isfinite(step), self.slope(fit) * step, curvature * z * z])
+        flaws, promise, norm_squared = fused_reduce([~jnp.isfinite(step), self.slope(fit) * step, curvature * z * z])
         # Where the gain is in doubt, the rounding of z may also have hidden a part of it.
         promise = jnp.abs(promise) + jnp.where(doubt > 1, self.task.epsilon**2 * norm_squared, 0)
         gain, usable = jnp.where(flaws == 0, doubt * promise / 2, jnp.inf), flaws == 0
@@ -226,14 +237,16 @@ class Newton:
         shift = jnp.where(usable, smaller, larger)
         if pinned is not None:
             crossing = blocked(step, z, self.region.bounds) & usable
-            gain = jnp.where(pinned.any(), fit.aim.gain, gain)  # pinning hides a part of it
+            gain = jnp.where(pinned.any(), fit.direction.gain, gain)  # pinning hides a part of it
             pinned, usable = pinned | crossing, usable & ~crossing.any()
-        aim = Aim(jnp.where(usable, step, 0), gain, curvature, None if fit.aim.weak is None else weak, shift, pinned)
+        direction = Direction(
+            jnp.where(usable, step, 0), gain, curvature, None if fit.direction.weak is None else weak, shift, pinned
+        )
         norm_squared = jnp.where(gain < jnp.inf, norm_squared, fit.norm_squared)
-        return fit._replace(aim=aim, length=jnp.where(usable, fit.length, 0), norm_squared=norm_squared)
+        return fit._replace(direction=direction, length=jnp.where(usable, fit.length, 0), norm_squared=norm_squared)
 
     def residual(self, fit: Fit, gain: Array) -> Array:
-        """The length of the Newton step that would gain this, as a share of its own and z's, at unit curvature."""
+        """The length of the Newton step that would gain this, as a share of its own and z's, under Jacobi scaling."""
         distance, norm = jnp.sqrt(2 * gain), jnp.sqrt(fit.norm_squared)
         return jnp.where(gain == 0, 0, jnp.where(gain < jnp.inf, distance / (distance + norm), 1))
 
@@ -248,7 +261,7 @@ def first_fit(structure: Structure, z: Array, *, equalities: int) -> Fit:
     zeros, scalar = blank(len(z), z.dtype), z.dtype.type
     products = [blank((p.tasks,) * (p.tasks > 1) + (p.length,), p.result.dtype) for p in structure.products]
     rows = blank(equalities, z.dtype)
-    contact = Contact(rows, blank((equalities, len(z)), z.dtype), scalar(0), rows) if equalities else None
+    constraints = ConstraintState(rows, blank((equalities, len(z)), z.dtype), scalar(0), rows) if equalities else None
     pinned = blank(len(z), bool) if structure.bounded else None
-    aim = Aim(zeros, scalar(np.inf), zeros, None, scalar(least_shift(len(z), z.dtype)), pinned)
-    return Fit(Sample(z, scalar(np.inf), zeros, products, contact), aim, scalar(0), scalar(0), scalar(0))
+    direction = Direction(zeros, scalar(np.inf), zeros, None, scalar(least_shift(len(z), z.dtype)), pinned)
+    return Fit(Sample(z, scalar(np.inf), zeros, products, constraints), direction, scalar(0), scalar(0), scalar(0))

@@ -1,7 +1,7 @@
 """The search's loop. Rounds of tabu swaps alternate with rounds of pursuit with momentum.
 
-Each step refits one proposal from the agenda. The walk moves there if that is downhill, or if the agenda has no
-other, and then draws up the next agenda. The best point is kept aside.
+Each step refits one proposal from the candidates. The walk moves there if that is downhill, or if the candidates has no
+other, and then draws up the next candidates. The best point is kept aside.
 """
 
 from typing import Any, NamedTuple
@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._kernels.control import pick, when
-from ..._kernels.folds import fold
-from ..._kernels.indexing import take
-from ..pursuit import NUDGE_LENGTH, hard_threshold, way_out
+from ...._kernels.control import pick, when
+from ...._kernels.indexing import take
+from ...._kernels.reductions import fused_reduce
+from ...task import Ending, Handoff, Point, Task
+from ..full_gradient import FullGradient, fits_exactly, full_gradient
 from ..refit.minimise import Refit, refit
 from ..refit.newton import Fit, Newton
-from ..survey import Survey, fits_exactly, survey
-from ..task import Ending, Handoff, Point, Task
+from ..threshold import NUDGE_LENGTH, hard_threshold, way_out
 from .budget import Budget, is_spent, spend, unspent
 from .plan import SearchPlan
 from .swaps import LOOKS, Situation, rank_swaps
@@ -28,27 +28,27 @@ PATIENCE = 15  # idle swaps, after which the walk restarts near the best point
 MOST_GROWTH, _WORTH_GROWTH = 3, 0.25  # of the coefficients' length in a batch, unless f falls by this share
 
 
-class Agenda(NamedTuple):
+class Candidates(NamedTuple):
     """Working sets to try in turn. The one in row `last` is taken whatever it gives."""
 
     proposals: Any
     turn: Any
     last: Any
 
-    def only(self, proposal: Array) -> "Agenda":
-        return Agenda(jnp.broadcast_to(proposal, self.proposals.shape), self.last, self.last)
+    def only(self, proposal: Array) -> "Candidates":
+        return Candidates(jnp.broadcast_to(proposal, self.proposals.shape), self.last, self.last)
 
 
 class Searching(NamedTuple):
     best: Handoff
     smaller: Point | None  # with a target, the best point of the size that is searched: one less than has met it
     walk: Walk
-    agenda: Agenda
+    candidates: Candidates
     budget: Budget
     usual_norm: Any  # the squared length of the coefficients, as of the last large gain
 
     @property
-    def leader(self) -> Point:
+    def incumbent(self) -> Point:
         """The point to beat."""
         return self.smaller or self.best.point
 
@@ -61,9 +61,9 @@ class Search:
     def begin(plan: SearchPlan, best: Handoff, *, has_target: bool) -> Searching:
         point, unknown = best.point, best.point.z.dtype.type(np.inf)
         rows = 1 if plan.swaps is None else plan.swaps.proposals
-        agenda = Agenda(np.zeros((rows, plan.structure.places), np.int32), np.int32(0), np.int32(0))
+        candidates = Candidates(np.zeros((rows, plan.structure.places), np.int32), np.int32(0), np.int32(0))
         return Searching(
-            best, point if has_target else None, first_walk(plan, point), agenda, unspent(point.value), unknown
+            best, point if has_target else None, first_walk(plan, point), candidates, unspent(point.value), unknown
         )
 
     def running(self, state: Searching) -> Array:
@@ -71,18 +71,18 @@ class Search:
 
     def step(self, state: Searching) -> Searching:
         """Refit, judge, and perhaps move. The first step refits the start in full."""
-        plan, task, best, walk, agenda = self.plan, self.task, state.best, state.walk, state.agenda
+        plan, task, best, walk, candidates = self.plan, self.task, state.best, state.walk, state.candidates
         first = walk.moves == 0
-        proposal = jnp.where(first, best.point.chosen, take(agenda.proposals, agenda.turn))
+        proposal = jnp.where(first, best.point.chosen, take(candidates.proposals, candidates.turn))
         newton = Newton(plan.refit, task, task.metric(best.metric), proposal, best.blocks)
-        polish_below = jnp.where(first, jnp.inf, state.leader.value)
-        found = refit(newton, self._start(state, newton), rival=walk.point.value, polish_below=polish_below)
+        polish_below = jnp.where(first, jnp.inf, state.incumbent.value)
+        found = refit(newton, self._start(state, newton), cutoff=walk.point.value, polish_below=polish_below)
         point = newton.point(found.fit)
 
-        always_moves = len(agenda.proposals) == 1
-        will_move = always_moves | (agenda.turn == agenda.last) | task.improves(point, walk.point)
+        always_moves = len(candidates.proposals) == 1
+        will_move = always_moves | (candidates.turn == candidates.last) | task.improves(point, walk.point)
         state, is_new_best = self._judge(state, newton, found, will_move=will_move)
-        state = state._replace(agenda=agenda._replace(turn=agenda.turn + 1))
+        state = state._replace(candidates=candidates._replace(turn=candidates.turn + 1))
         move = lambda state: self._move(state, newton, found.fit, is_new_best=is_new_best)
         state = move(state) if always_moves else when(will_move, move, state)
         return _ended_if(is_spent(plan, state.budget, task, state.best), state)
@@ -90,26 +90,30 @@ class Search:
     def _start(self, state: Searching, newton: Newton) -> Array:
         task, best, slots = self.task, state.best, newton.local.slots
         z = take(task.expand(state.walk.point), slots)
-        if task.problem.structure.quadratic:
+        if task.objective.structure.quadratic:
             return z
         away = -NUDGE_LENGTH * take(
             way_out(task, task.metric(best.metric), best.start_value, seed=state.walk.moves), slots
         )
-        return jnp.where((best.ending == Ending.FROM_SADDLE) & (fold([z != 0])[0] == 0), away, z)
+        return jnp.where((best.ending == Ending.FROM_SADDLE) & (fused_reduce([z != 0])[0] == 0), away, z)
 
     def _judge(self, state: Searching, newton: Newton, found: Refit, *, will_move: Array) -> tuple[Searching, Array]:
         """Books the fitted point, and says whether it is a new best support."""
-        plan, task, best, walk, leader = self.plan, self.task, state.best, state.walk, state.leader
+        plan, task, best, walk, incumbent = self.plan, self.task, state.best, state.walk, state.incumbent
         point, first = newton.point(found.fit), walk.moves == 0
-        fingerprint, leaders = task.sparsity.fingerprints(task.used(point), task.used(leader))
-        is_leader = fingerprint == leaders
-        leads = task.improves(point, leader)
+        fingerprint, incumbents = task.sparsity.fingerprints(task.used(point), task.used(incumbent))
+        is_incumbent = fingerprint == incumbents
+        leads = task.improves(point, incumbent)
         if plan.in_batch:  # nobody inspects each answer, so none buys a small gain with coefficients that cancel
-            (norm,) = fold([newton.scale * point.z**2])
-            worth_it = first | ~leader.feasible | ~(leader.value - point.value < _WORTH_GROWTH * jnp.abs(leader.value))
+            (norm,) = fused_reduce([newton.scale * point.z**2])
+            worth_it = (
+                first
+                | ~incumbent.feasible
+                | ~(incumbent.value - point.value < _WORTH_GROWTH * jnp.abs(incumbent.value))
+            )
             leads &= worth_it | (norm <= MOST_GROWTH**2 * state.usual_norm)
             state = state._replace(usual_norm=jnp.where(worth_it, norm, state.usual_norm))
-        is_new_best = leads & ~is_leader
+        is_new_best = leads & ~is_incumbent
 
         residual = newton.residual(found.fit, found.gain_left)
         best = best._replace(
@@ -119,79 +123,83 @@ class Search:
             ending=jnp.where(is_new_best & (best.ending == Ending.UNCHANGED), Ending.IMPROVED, best.ending),
         )
         swapped = is_swap(plan, walk.clock)
-        returned = will_move & swapped & is_leader & (point.value < walk.lowest)  # once for each restart
-        work = plan.work_of(trips=found.trips.astype(point.z.dtype), moved=will_move, swapped=swapped)
+        returned = will_move & swapped & is_incumbent & (point.value < walk.lowest)  # once for each restart
+        work = plan.work_of(trials=found.trials.astype(point.z.dtype), moved=will_move, swapped=swapped)
         budget = spend(
             plan, state.budget, best, work=work, fingerprint=fingerprint, is_new_best=is_new_best, returned=returned
         )
         return state._replace(
-            best=best, smaller=state.smaller and pick(leads, point, leader), budget=budget
+            best=best, smaller=state.smaller and pick(leads, point, incumbent), budget=budget
         ), is_new_best
 
     def _move(self, state: Searching, newton: Newton, fit: Fit, *, is_new_best: Array) -> Searching:
-        """Goes to the fitted point, and draws up the agenda there."""
-        plan, task, best, leader = self.plan, self.task, state.best, state.leader
+        """Goes to the fitted point, and draws up the candidates there."""
+        plan, task, best, incumbent = self.plan, self.task, state.best, state.incumbent
         walk = arrive(plan, task, state.walk, newton.point(fit), is_new_best=is_new_best)
-        view = survey(plan.survey, newton, fit, best.metric, measures=plan.survey.always_measures)
+        full = full_gradient(plan.gradient, newton, fit, best.metric, measures=plan.gradient.always_measures)
         met = task.meets_target(best.point)
-        size = jnp.where(met, task.filled(best.point) - 1, task.controls.limit)
-        shrinks = task.meets_target(leader)  # the next smaller size starts from it
+        size = jnp.where(met, task.filled(best.point) - 1, task.controls.s)
+        shrinks = task.meets_target(incumbent)  # the next smaller size starts from it
         swaps_next = is_swap(plan, walk.clock) & ~shrinks
         walk = walk._replace(
-            momentum=jnp.where(swaps_next | shrinks, 0, MOMENTUM * walk.momentum + view.scaled_gradient)
+            momentum=jnp.where(swaps_next | shrinks, 0, MOMENTUM * walk.momentum + full.scaled_gradient)
         )
 
         # A short round of momentum has no time to settle, so the swaps that follow it do not start where it ends.
         goes_back = (
-            swaps_next & ~is_swap(plan, state.walk.clock) & task.improves(leader, walk.point) & plan.has_short_rounds
+            swaps_next & ~is_swap(plan, state.walk.clock) & task.improves(incumbent, walk.point) & plan.has_short_rounds
         )
         kicks = ~jnp.isfinite(walk.point.value) | (swaps_next & (walk.idle >= PATIENCE))
-        restart = jnp.where(kicks, kick(task, leader, walk.moves), leader.chosen)
-        state = state._replace(walk=walk, best=best._replace(metric=view.metric))
-        agenda = self._agenda(state, newton, fit, view, size=size, swaps_next=swaps_next)
-        walk, agenda = pick(kicks | goes_back, (walk.restarted(leader), agenda.only(restart)), (walk, agenda))
+        restart = jnp.where(kicks, kick(task, incumbent, walk.moves), incumbent.chosen)
+        state = state._replace(walk=walk, best=best._replace(metric=full.metric))
+        candidates = self._candidates(state, newton, fit, full, size=size, swaps_next=swaps_next)
+        walk, candidates = pick(
+            kicks | goes_back, (walk.restarted(incumbent), candidates.only(restart)), (walk, candidates)
+        )
 
-        nothing_left = (is_new_best | (walk.moves == 1)) & (view.flat | fits_exactly(newton, fit)) & ~met
-        smaller = state.smaller and leader._replace(value=jnp.where(shrinks, jnp.inf, leader.value))
-        state = state._replace(smaller=smaller, walk=walk, agenda=agenda)
+        nothing_left = (is_new_best | (walk.moves == 1)) & (full.flat | fits_exactly(newton, fit)) & ~met
+        smaller = state.smaller and incumbent._replace(value=jnp.where(shrinks, jnp.inf, incumbent.value))
+        state = state._replace(smaller=smaller, walk=walk, candidates=candidates)
         return _ended_if(
             (nothing_left & newton.point(fit).feasible) | (size == 0) | (met & ~task.controls.trims), state
         )
 
-    def _agenda(
-        self, state: Searching, newton: Newton, fit: Fit, view: Survey, *, size: Array, swaps_next: Array
-    ) -> Agenda:
-        plan, task, walk, metric = self.plan, self.task, state.walk, self.task.metric(view.metric)
+    def _candidates(
+        self, state: Searching, newton: Newton, fit: Fit, full: FullGradient, *, size: Array, swaps_next: Array
+    ) -> Candidates:
+        plan, task, walk, metric = self.plan, self.task, state.walk, self.task.metric(full.metric)
 
-        def pursue(agenda: Agenda) -> Agenda:
-            step = eta(plan, walk.clock, task.problem.dtype) * walk.momentum
-            chosen = hard_threshold(plan.survey, task, metric, view.x, step=step, size=size)
-            return agenda.only(task.sparsity.keep_places(newton.chosen, chosen) if plan.refit.keeps_columns else chosen)
+        def pursue(candidates: Candidates) -> Candidates:
+            step = eta(plan, walk.clock, task.objective.dtype) * walk.momentum
+            chosen = hard_threshold(plan.gradient, task, metric, full.x, step=step, size=size)
+            return candidates.only(
+                task.sparsity.keep_places(newton.chosen, chosen) if plan.refit.keeps_columns else chosen
+            )
 
-        def swap(_: Agenda) -> Agenda:
+        def swap(_: Candidates) -> Candidates:
             assert plan.swaps is not None
             here = Situation(
                 newton=newton,
                 fit=fit,
-                view=view,
+                full=full,
                 metric=metric,
                 tabu=walk.tabu_until > walk.moves,
-                aspiration=state.leader.value - walk.point.value - task.epsilon**0.5 * jnp.abs(walk.point.value),
+                aspiration=state.incumbent.value - walk.point.value - task.epsilon**0.5 * jnp.abs(walk.point.value),
                 size=size,
                 seed=walk.moves,
             )
-            proposals, first = rank_swaps(plan.swaps, plan.survey, here)
+            proposals, first = rank_swaps(plan.swaps, plan.gradient, here)
             last = jnp.int32(len(proposals) - 1)
             if not plan.swaps.is_partial:
-                return Agenda(proposals, first, last)
+                return Candidates(proposals, first, last)
             # The walk leaves the best point only after the shortlists have covered all of it.
-            stays = ~task.improves(state.leader, walk.point) & (walk.idle < LOOKS - 1)
-            return Agenda(jnp.concatenate([proposals, newton.chosen[None]]), first, last + stays)
+            stays = ~task.improves(state.incumbent, walk.point) & (walk.idle < LOOKS - 1)
+            return Candidates(jnp.concatenate([proposals, newton.chosen[None]]), first, last + stays)
 
         return (
-            pursue(state.agenda)
+            pursue(state.candidates)
             if plan.swaps is None
-            else when(swaps_next, swap, when(~swaps_next, pursue, state.agenda))
+            else when(swaps_next, swap, when(~swaps_next, pursue, state.candidates))
         )
 
 

@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints.sparsity import FIRST, ranked
-from .._kernels import noise
-from .metric import Metric, energy
-from .survey import SurveyPlan
-from .task import Task
+from ..._constraints.sparsity import FIRST, ranked
+from ..._kernels import noise
+from ..metric import Metric, energy
+from ..task import Task
+from .full_gradient import GradientPlan
 
 NUDGE_LENGTH = 1e-2  # of a gradient step
 
 
 @jax.named_scope("selection")
 def hard_threshold(
-    plan: SurveyPlan,
+    plan: GradientPlan,
     task: Task,
     metric: Metric,
     x: Array,
@@ -26,10 +26,10 @@ def hard_threshold(
 ) -> Array:
     """The paper's T: the `size` largest units of `x - step`, where `step` is eta times the gradient.
 
-    The gradient is divided by the metric, and sizes are at unit curvature.
+    The gradient is divided by the metric, and sizes are under Jacobi scaling.
     With `keeps_all`, the units in use stay whatever their size.
     """
-    units = task.problem.units
+    units = task.objective.units
     sizes = energy(plan.tables, metric, units, task.region.bounds, x - step)
     ranks = ranked(sizes)
     return task.sparsity.best(jnp.where(keeps_all & units.used(x), FIRST, ranks), size)
@@ -40,7 +40,7 @@ def way_out(task: Task, metric: Metric, level: Array, *, seed: Array | int) -> A
 
     `level` is a size of f.
     """
-    size, bounds = task.problem.size, task.region.bounds
+    size, bounds = task.objective.size, task.region.bounds
     signs = noise.signs(size, seed, metric.scale.dtype)
     if bounds is not None:
         signs = jnp.where(bounds[1] <= 0, -1, jnp.where(bounds[0] >= 0, 1, signs))

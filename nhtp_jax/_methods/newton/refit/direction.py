@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._constraints.equalities import least_squares
-from ..._kernels.control import pick, when
-from ..._kernels.folds import diagonal_of, fold
-from ..._kernels.linear import Factor, Iterate, conjugate_gradients, factor, least_shift
-from ..._kernels.triangular import cholesky, divide
+from ...._constraints.equalities import least_squares
+from ...._kernels.control import pick, when
+from ...._kernels.linear import Factor, Iterate, conjugate_gradients, factor, least_shift
+from ...._kernels.reductions import diagonal_of, fused_reduce
+from ...._kernels.triangular import cholesky, divide
 
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 _WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
 _UNCURVED = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
 _UNRESOLVED = 1e3  # the doubt where the second factorisation fails, on curvature that is negative or noise
-_GRADIENT_NOISE = 0.7  # times epsilon, at unit curvature and in units of the root of f
+_GRADIENT_NOISE = 0.7  # times epsilon, under Jacobi scaling and in units of the root of f
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class System:
     jacobian: Array | None
 
 
-class Direction(NamedTuple):
+class NewtonSolution(NamedTuple):
     step: Array  # NaN if the shift was too small
     curvature: Array  # the size of H's diagonal
     doubt: Array  # the factor by which the gain that `step` promises may fall short of the true one
@@ -51,7 +51,7 @@ class Direction(NamedTuple):
 
 
 def _normal_part(system: System, weight: Array) -> Callable[[Array], Array]:
-    """Projects a vector, at unit curvature, onto the directions that the equalities forbid."""
+    """Projects a vector, under Jacobi scaling, onto the directions that the equalities forbid."""
     assert system.jacobian is not None
     rows = system.jacobian * weight[None, :]
     solve = least_squares(rows)
@@ -82,7 +82,7 @@ class Whitening(NamedTuple):
         """Whether some curvature is near the shift. The pivots can hide that, so a fixed vector probes for it too."""
         lower = self.factor.lower
         probe = divide(lower, jnp.asarray(np.sin(np.arange(1, len(lower) + 1) ** 2)[:, None], lower.dtype))[:, 0]
-        (compliance,) = fold(peaks=[jnp.maximum(probe**2, diagonal_of(lower) ** -2)])
+        (compliance,) = fused_reduce(peaks=[jnp.maximum(probe**2, diagonal_of(lower) ** -2)])
         return (_WEAK_PIVOT * shift * compliance > 1) & (shift < INDEFINITE)
 
 
@@ -115,28 +115,32 @@ def sharper_root(system: System, first: Whitening) -> Array:
     return Factor(cholesky(second + shift), jnp.ones(len(rows), rows.dtype)).root() @ rows
 
 
-def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array | None, probes: bool) -> Direction:
-    """It `probes` for a badly conditioned H. Given the `noise` of the gradient at unit curvature, it resolves one."""
+def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array | None, probes: bool) -> NewtonSolution:
+    """It `probes` for a badly conditioned H. Given the `noise` of the scaled gradient, it resolves one."""
     matrix = system.matrix()
     first, curvature = whiten(system, matrix, shift), jnp.abs(diagonal_of(matrix))
     doubt = jnp.asarray(shift / least_shift(len(matrix), matrix.dtype))
-    plain = Direction(-first.solve(gradient), curvature, doubt, first.is_weak(shift) if probes else jnp.asarray(False))
+    plain = NewtonSolution(
+        -first.solve(gradient), curvature, doubt, first.is_weak(shift) if probes else jnp.asarray(False)
+    )
     if noise is None:
         return plain
 
-    def sharpen(plain: Direction) -> Direction:
+    def sharpen(plain: NewtonSolution) -> NewtonSolution:
         rows = sharper_root(system, first)
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f does not curve, a slope that is only noise would send the step far away.
         is_uncurved = lengths * least_shift(len(rows), rows.dtype) > _UNCURVED
         step = -jnp.where(is_uncurved & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
         doubtful = plain._replace(doubt=_UNRESOLVED * doubt)
-        return pick(jnp.isfinite(rows).all(), Direction(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful)
+        return pick(
+            jnp.isfinite(rows).all(), NewtonSolution(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful
+        )
 
     return when(plain.weak, sharpen, plain)
 
 
-def without_free_columns(system: System, gradient: Array, shift: Array, absorbed: Array) -> Direction:
+def without_free_columns(system: System, gradient: Array, shift: Array, absorbed: Array) -> NewtonSolution:
     """`by_cholesky`, in a basis where each slot takes along the free entries' answer to it: a row of `absorbed`."""
     slots, free = absorbed.shape
     answers = jnp.where((jnp.arange(slots) >= free)[:, None] & system.active[None, :free], absorbed, 0)
@@ -151,9 +155,9 @@ def by_conjugate_gradients(
     gradient: Array,
     *,
     reduction: Array | float,
-    limit: int,
+    max_steps: int,
     insists: Callable[[Iterate, Array], Array] | None = None,
-) -> tuple[Direction, Array]:
+) -> tuple[NewtonSolution, Array]:
     """The direction, preconditioned by the diagonal, and whether CG ran out of steps."""
     weight, product = jnp.where(system.active, lax.rsqrt(system.guess), 0), system.product()
     tangent = lambda v: v
@@ -161,8 +165,10 @@ def by_conjugate_gradients(
         normal = _normal_part(system, weight)
         tangent = lambda v: v - normal(v)
     scaled = lambda v: tangent(weight * product(weight * v))
-    found = conjugate_gradients(scaled, tangent(-weight * gradient), reduction, limit, insists)
+    found = conjugate_gradients(scaled, tangent(-weight * gradient), reduction, max_steps, insists)
     # What CG has not seen of the gradient may lie where f curves least.
-    doubt = jnp.where(found.steps >= limit, jnp.fmax(1, found.error / reduction**2), 1).astype(gradient.dtype)
+    doubt = jnp.where(found.steps >= max_steps, jnp.fmax(1, found.error / reduction**2), 1).astype(gradient.dtype)
     curvature = system.guess * jnp.where(found.steps > 0, jnp.minimum(found.curvature, 1), 1)
-    return Direction(weight * found.solution, curvature, doubt, found.steps >= _WEAK_STEPS), found.steps >= limit
+    return NewtonSolution(
+        weight * found.solution, curvature, doubt, found.steps >= _WEAK_STEPS
+    ), found.steps >= max_steps

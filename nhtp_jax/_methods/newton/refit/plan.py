@@ -2,7 +2,7 @@
 
 import math
 
-from ..._objective.cost import Cost
+from ...._objective.cost import Cost
 
 _CG_PRODUCTS = 12  # in a typical inexact solve
 _KEPT_ENTRIES, _MOST_KEPT_PLACES = 2**15, 4096
@@ -14,11 +14,11 @@ class RefitPlan:
     Attributes:
         is_plain: Whether f is quadratic, with neither bounds nor equalities.
         direct: Whether Cholesky is used from the start.
-        hands_over: Whether CG gives way to Cholesky after `cg_limit` steps, when it has cost twice as much.
+        hands_over: Whether CG gives way to Cholesky after `cg_steps` steps, when it has cost twice as much.
         is_costly: Whether a direction that may not be needed is worth a branch.
         centres: Whether the precision is so low that free columns are taken out of the others before Cholesky.
         keeps_columns: Whether a stage carries the gathered columns, and reads only those that change.
-        certifies: Whether the gradient by the products' results is worth taking. It bounds the whole gradient.
+        bounds_gradient: Whether the gradient by the products' results is worth taking. It bounds the whole gradient.
         direction_work: The cost of one Newton direction, and `trial_work` that of one value and gradient.
     """
 
@@ -38,7 +38,7 @@ class RefitPlan:
         self.most_cg_steps = min(2 * self.slots + 10, 500)
         patience = math.ceil(2 * hessian_work / self.trial_work)
         self.hands_over = self.dense_fits and not self.direct and patience < self.most_cg_steps
-        self.cg_limit = patience if self.hands_over else self.most_cg_steps
+        self.cg_steps = patience if self.hands_over else self.most_cg_steps
 
         large = cost.block_entries(places) > _KEPT_ENTRIES and places <= _MOST_KEPT_PLACES
         self.keeps_columns = large and hardware.keeps_columns and not in_batch
@@ -47,4 +47,4 @@ class RefitPlan:
 
         passes_dominate = cost.gradient > 8 * self.trial_work
         bounded_by_products = structure.quadratic and structure.only_through_products and structure.sums_over_entries
-        self.certifies = bounded_by_products and passes_dominate
+        self.bounds_gradient = bounded_by_products and passes_dominate

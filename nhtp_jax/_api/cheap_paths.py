@@ -1,4 +1,4 @@
-"""`rough_paths`: the estimators' one door into the solver, for cross-validation."""
+"""`cheap_paths`: the estimators' one door into the solver, for cross-validation."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.task import Ending
+from .._methods.task import Ending
 from .._runtime import lanes
+from .._runtime.batch_layout import BatchLayout, layout_for
 from .._runtime.batches import Host
-from .._runtime.cut import Cut, cut_for
 from .._runtime.lanes import Members, Pool, Shared
 from .._runtime.solver import Solver, solver_for
 from .batch import describe_batch, split
@@ -21,7 +21,7 @@ from .setup import controls_for
 _GROUP = 24  # items, to which any number is padded so that all share a compilation: four ridges for six fits
 
 
-def rough_paths(
+def cheap_paths(
     f: Callable[..., Any],
     x0: Any,
     sizes: Sequence[int],
@@ -47,14 +47,14 @@ def rough_paths(
         rows, real = np.minimum(first + np.arange(_GROUP), count - 1), min(count - first, _GROUP)
         starts = [np.broadcast_to(a, (_GROUP, *a.shape)) for a in call.inputs.x0]
         members = jax.device_put(Members(starts, [np.asarray(a)[rows] for a in items], None))
-        limits = [min(size, call.limit) for size in sizes]
+        limits = [min(size, call.s) for size in sizes]
         found.append(_grow(solver, members, shared._replace(x0=None), limits, steps=steps, count=real))
     x, fun = jax.tree.map(lambda *parts: np.concatenate([part[:_GROUP] for part in parts])[:count], *found)
     return jax.tree.unflatten(solver.layout.tree, x), fun
 
 
 def _grow(solver: Solver, members: Members, shared: Shared, limits: list[int], *, steps: int, count: int) -> Any:
-    cut, found = _evenly(cut_for(solver, members, from_host=True, history=None)), []
+    cut, found = _evenly(layout_for(solver, members, from_host=True, history=None)), []
     with ThreadPoolExecutor(cut.threads) as threads:
         host = Host(solver, cut, shared, threads)
         host.load(members, range(0, _GROUP, cut.chunk))
@@ -62,7 +62,7 @@ def _grow(solver: Solver, members: Members, shared: Shared, limits: list[int], *
             host.pools[first // cut.chunk] = pool._replace(real=jax.device_put(first + np.arange(cut.chunk) < count))
         for limit in limits:
             # One more iteration goes on fitting the start in full.
-            controls = shared.common.controls._replace(limit=np.int32(limit), max_iter=np.int32(steps + 1))
+            controls = shared.common.controls._replace(s=np.int32(limit), max_iter=np.int32(steps + 1))
             host.shared = shared._replace(common=shared.common._replace(controls=jax.device_put(controls)))
             host.apply(lanes.begin, cut.lanes, None)
             host.run("descend")
@@ -74,7 +74,7 @@ def _grow(solver: Solver, members: Members, shared: Shared, limits: list[int], *
     return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *found)
 
 
-def _evenly(cut: Cut) -> Cut:
+def _evenly(cut: BatchLayout) -> BatchLayout:
     """A cut is made for the next power of two, which would leave a quarter of the lanes idle."""
     return cut._replace(chunk=3 * cut.chunk // 4, lanes=3 * cut.lanes // 4) if cut.lanes >= 4 else cut
 

@@ -1,4 +1,4 @@
-"""The first stage: NHTP at unit curvature. Each step refits a working set, takes the gradient, and chooses the next.
+"""The first stage: NHTP under Jacobi scaling. Each step refits a working set, takes the gradient, and chooses the next.
 
 While there is room the support only grows, a few units at a time. Once it is full, this is the paper's iteration,
 with eta halved after a step that gains nothing. Once `target` is met, it only shrinks.
@@ -10,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._constraints.bounds import clip, valid_bounds
-from .._kernels.control import first_that, pick, when
-from .._kernels.folds import fold
-from .._kernels.indexing import take
-from .._objective.cost import Cost
-from .gram import select_forwards
-from .metric import Metric, energy
-from .pursuit import NUDGE_LENGTH, hard_threshold, way_out
+from ..._constraints.bounds import clip, valid_bounds
+from ..._kernels.control import first_that, pick, when
+from ..._kernels.indexing import take
+from ..._kernels.reductions import fused_reduce
+from ..._objective.cost import Cost
+from ..gram import select_forwards
+from ..metric import Metric, energy
+from ..task import Ending, Handoff, Point, Tally, Task
+from .full_gradient import GradientPlan, fits_exactly, full_gradient
 from .refit.minimise import Refit, refit
 from .refit.newton import Newton
 from .refit.plan import RefitPlan
-from .survey import SurveyPlan, fits_exactly, survey
-from .task import Ending, Handoff, Point, Tally, Task
+from .threshold import NUDGE_LENGTH, hard_threshold, way_out
 
 MOST_HALVINGS = 3  # of eta
 _MOST_STEPS = 100  # beyond those that grow the support
 COHERENT = 0.15  # a growth step that keeps less of its promise took units that stand in for each other
-_ROUGH = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
+_INEXACT = 1e-3  # of f: with more than this left to gain, a refit is not yet a reason to end
 _CAUTION = 8  # so many times fewer are then added at once
 
 
@@ -42,13 +42,13 @@ class DescentPlan:
         self,
         cost: Cost,
         refit: RefitPlan,
-        survey: SurveyPlan,
+        gradient: GradientPlan,
         *,
         has_gram: bool,
     ) -> None:
         structure = cost.structure
-        self.refit, self.survey = refit, survey
-        self.step_work = refit.work + survey.work
+        self.refit, self.gradient = refit, gradient
+        self.step_work = refit.work + gradient.work
         self.growth_steps = max(1, min(structure.places, int(cost.hardware.growth / self.step_work)))
         self.selects_forwards = has_gram and refit.is_plain and structure.units.width == 1 and structure.units.count > 0
         self.may_start_badly = not refit.is_plain
@@ -88,7 +88,7 @@ class Outcome(NamedTuple):
 
 
 class View(NamedTuple):
-    """What the descent keeps of a survey."""
+    """What the descent keeps of a gradient."""
 
     scaled_gradient: Array
     metric: Metric | None
@@ -101,17 +101,17 @@ class Descend:
         self.plan, self.task = plan, task
 
     def begin(self, x0: Array, tally: Tally) -> Descent:
-        plan, task, problem, controls = self.plan, self.task, self.task.problem, self.task.controls
+        plan, task, objective, controls = self.plan, self.task, self.task.objective, self.task.controls
         point, valid = self._project(x0)
         chosen = point.chosen
         if plan.selects_forwards:
             assert task.gram is not None
-            size = jnp.where(controls.max_iter > 0, controls.limit, 0)
-            chosen = select_forwards(problem, task.sparsity, task.gram, chosen, size=size, target=task.target)
+            size = jnp.where(controls.max_iter > 0, controls.s, 0)
+            chosen = select_forwards(objective, task.sparsity, task.gram, chosen, size=size, target=task.target)
         best = Handoff(
             point=point,
-            metric=plan.survey.unmeasured(problem) if task.gram is None else None,
-            blocks=problem.empty_blocks(task.sparsity.places) if plan.refit.keeps_columns else None,
+            metric=plan.gradient.unmeasured(objective) if task.gram is None else None,
+            blocks=objective.empty_blocks(task.sparsity.places) if plan.refit.keeps_columns else None,
             tally=tally,
             start_value=point.value,
             ending=jnp.where(valid, Ending.RUNNING, Ending.NONFINITE),
@@ -120,9 +120,9 @@ class Descend:
         choice = Choice(
             chosen=chosen,
             start=point.z,
-            has_room=task.filled(point) < controls.limit,
+            has_room=task.filled(point) < controls.s,
             kind=jnp.asarray(START),
-            stride=lax.div(controls.limit + steps - 1, steps),
+            stride=lax.div(controls.s + steps - 1, steps),
             halvings=zero,
             promise=jnp.zeros((), x0.dtype),
         )
@@ -130,12 +130,12 @@ class Descend:
 
     def _project(self, x0: Array) -> tuple[Point, Array]:
         """The nearest point within the budget and the bounds, and whether those and `x0` are valid."""
-        units, bounds, finite = self.task.problem.units, self.task.region.bounds, jnp.isfinite(x0)
+        units, bounds, finite = self.task.objective.units, self.task.region.bounds, jnp.isfinite(x0)
         x0 = jnp.where(finite, x0, 0)
-        flaws, peak = fold([~finite], [jnp.abs(x0)])
+        flaws, peak = fused_reduce([~finite], [jnp.abs(x0)])
         x = x0 if bounds is None else jnp.nan_to_num(clip(x0, bounds), posinf=0, neginf=0)
         closeness = jnp.where(x != 0, jnp.maximum(x / peak * ((2 * x0 - x) / peak), 1e-37), 0)
-        chosen = self.task.sparsity.best(units.total(closeness).astype(jnp.float32), self.task.controls.limit)
+        chosen = self.task.sparsity.best(units.total(closeness).astype(jnp.float32), self.task.controls.s)
         unknown = jnp.full((), jnp.nan, x0.dtype)
         point = Point(chosen, take(x, units.slots(chosen)), unknown, unknown if self.task.region.rows else None)
         return point, (flaws == 0) & (bounds is None or valid_bounds(units, *bounds))
@@ -144,7 +144,7 @@ class Descend:
         return state.best.ending == Ending.RUNNING
 
     def step(self, state: Descent) -> Descent:
-        """Refit, judge, survey, choose."""
+        """Refit, judge, gradient, choose."""
         plan, task, best, kind = self.plan, self.task, state.best, state.choice.kind
         newton = Newton(plan.refit, task, task.metric(best.metric), state.choice.chosen, best.blocks)
         found = self._refit(state, newton)
@@ -152,26 +152,26 @@ class Descend:
         outcome, exact = self._judge(state, point, found.gain_left), fits_exactly(newton, fit) & (kind != START)
 
         def look(_: View) -> View:
-            found = survey(plan.survey, newton, fit, best.metric, measures=plan.survey.is_due(state.steps))
+            found = full_gradient(plan.gradient, newton, fit, best.metric, measures=plan.gradient.is_due(state.steps))
             return View(found.scaled_gradient, found.metric, found.undefined, found.flat)
 
         unseen = View(state.scaled_gradient, best.metric, jnp.asarray(False), exact & outcome.accepted)
-        view = when((outcome.accepted | (kind == PROBE)) & ~exact, look, unseen)
+        full = when((outcome.accepted | (kind == PROBE)) & ~exact, look, unseen)
 
         counts = (kind != START) | (fit.last_length > 0)  # fitting the start is no iteration unless it moves
         residual = newton.residual(fit, found.gain_left)
         best = best._replace(
             point=pick(outcome.accepted, point, best.point),
-            metric=view.metric,
+            metric=full.metric,
             blocks=newton.blocks,
             tally=best.tally.record(counts, fun=point.value, residual=residual, step_size=fit.last_length),
             start_value=jnp.where(kind == START, found.first_value, best.start_value),
         )
-        state = state._replace(best=best, scaled_gradient=view.scaled_gradient, steps=state.steps + 1)
-        state, following = self._off_a_bad_start(state, view) if plan.may_start_badly else (state, PURSUE)
+        state = state._replace(best=best, scaled_gradient=full.scaled_gradient, steps=state.steps + 1)
+        state, following = self._off_a_bad_start(state, full) if plan.may_start_badly else (state, PURSUE)
         choice, stuck = self._choose(state, outcome, kind=following)
         return state._replace(
-            best=best._replace(ending=self._ending(state, view, choice, stuck, was=kind)), choice=choice
+            best=best._replace(ending=self._ending(state, full, choice, stuck, was=kind)), choice=choice
         )
 
     def _refit(self, state: Descent, newton: Newton) -> Refit:
@@ -179,9 +179,9 @@ class Descend:
         return refit(
             newton,
             state.choice.start,
-            rival=point.value if task.target is None else jnp.where(kind == SHRINK, task.target, point.value),
+            cutoff=point.value if task.target is None else jnp.where(kind == SHRINK, task.target, point.value),
             polish_below=jnp.where((kind == START) | (kind == REPEAT), jnp.inf, -jnp.inf).astype(point.z.dtype),
-            slack=jnp.where(state.choice.has_room, 0, _ROUGH).astype(point.z.dtype),
+            slack=jnp.where(state.choice.has_room, 0, _INEXACT).astype(point.z.dtype),
             may_move=(task.controls.max_iter > 0) & (kind != PROBE),
         )
 
@@ -193,12 +193,12 @@ class Descend:
         accepted = (choice.kind == START) | jnp.where(choice.kind == SHRINK, task.meets_target(point), better)
         return Outcome(accepted, too_fast, jnp.where(accepted & (choice.kind != REPEAT), gain_left, 0))
 
-    def _off_a_bad_start(self, state: Descent, view: View) -> tuple[Descent, Any]:
+    def _off_a_bad_start(self, state: Descent, full: View) -> tuple[Descent, Any]:
         """At a kink or a saddle, a fixed direction replaces the gradient. Also gives the kind of the next choice."""
         task, best, kind = self.task, state.best, state.choice.kind
         metric, at_start = task.metric(best.metric), (kind == START) & ~task.meets_target(best.point)
-        at_kink = at_start & view.undefined
-        at_saddle = at_start & view.flat & (metric.concave | (task.filled(best.point) == 0))
+        at_kink = at_start & full.undefined
+        at_saddle = at_start & full.flat & (metric.concave | (task.filled(best.point) == 0))
         following = first_that([at_kink, at_saddle | (kind == PROBE)], [PROBE, NUDGE], otherwise=PURSUE)
         state = state._replace(
             scaled_gradient=jnp.where(
@@ -210,7 +210,7 @@ class Descend:
 
     def _choose(self, state: Descent, outcome: Outcome, *, kind: Any) -> tuple[Choice, Array]:
         """The next working set, and whether nothing is left to try."""
-        plan, task, best, last, limit = self.plan, self.task, state.best, state.choice, self.task.controls.limit
+        plan, task, best, last, limit = self.plan, self.task, state.best, state.choice, self.task.controls.s
         metric, x, used = task.metric(best.metric), task.expand(best.point), task.used(best.point)
         was = last.kind
         filled, refused = task.sparsity.filled(used), ~outcome.accepted & (was != PROBE)
@@ -230,29 +230,31 @@ class Descend:
             kind, eta, size = pick(met, (SHRINK, 0 * eta, filled - stride), (jnp.int32(kind), eta, size))
             growing &= ~met
         size, step = jnp.minimum(size, limit), eta * state.scaled_gradient
-        chosen = hard_threshold(plan.survey, task, metric, x, step=step, size=size, keeps_all=growing)
+        chosen = hard_threshold(plan.gradient, task, metric, x, step=step, size=size, keeps_all=growing)
 
         same = jnp.equal(*task.sparsity.fingerprints(chosen, used)) & (kind == PURSUE)
         promise = jnp.zeros_like(eta)
-        if task.problem.structure.quadratic:  # any other f may level off anyway
-            gains = take(energy(plan.survey.tables, metric, task.problem.units, task.region.bounds, -step), chosen)
-            promise = jnp.where(growing & (size > filled + 1) & (kind == PURSUE) & ~same, fold([gains])[0] / 2, 0)
+        if task.objective.structure.quadratic:  # any other f may level off anyway
+            gains = take(energy(plan.gradient.tables, metric, task.objective.units, task.region.bounds, -step), chosen)
+            promise = jnp.where(
+                growing & (size > filled + 1) & (kind == PURSUE) & ~same, fused_reduce([gains])[0] / 2, 0
+            )
         chosen = task.sparsity.keep_places(last.chosen, chosen) if plan.refit.keeps_columns else chosen
         if plan.may_start_badly:
             x -= jnp.where((kind == PROBE) | (kind == NUDGE), NUDGE_LENGTH * state.scaled_gradient, 0)
-        start = take(x, task.problem.units.slots(chosen))
+        start = take(x, task.objective.units.slots(chosen))
         # The finish polishes a full support. Here that matters only where f may yet vanish, or more units may join.
-        rough = outcome.gain_left > jnp.where(has_room, 0, _ROUGH * jnp.abs(best.point.value))
+        inexact = outcome.gain_left > jnp.where(has_room, 0, _INEXACT * jnp.abs(best.point.value))
         choice = Choice(chosen, start, has_room, jnp.where(same, REPEAT, kind), stride, halvings, promise)
-        return choice, stuck | (same & ~rough)
+        return choice, stuck | (same & ~inexact)
 
-    def _ending(self, state: Descent, view: View, choice: Choice, stuck: Array, *, was: Array) -> Array:
+    def _ending(self, state: Descent, full: View, choice: Choice, stuck: Array, *, was: Array) -> Array:
         task, best, point = self.task, state.best, state.best.point
-        flat = view.flat & ((choice.kind == PURSUE) | (choice.kind == REPEAT))
+        flat = full.flat & ((choice.kind == PURSUE) | (choice.kind == REPEAT))
         out_of_iterations = best.tally.iterations >= task.controls.max_iter
         out_of_steps = out_of_iterations | (state.steps >= self.plan.most_steps)
         # A gradient that is still undefined beside the start is no mere kink.
-        broken = view.undefined & (was == (PROBE if self.plan.may_start_badly else START))
+        broken = full.undefined & (was == (PROBE if self.plan.may_start_badly else START))
         broken |= (was == START) & ~(jnp.isfinite(point.value) & task.metric(best.metric).data_is_finite)
         settled = jnp.where(
             task.meets_target(point), (task.filled(point) <= 1) | ~task.controls.trims, flat & point.feasible
@@ -262,7 +264,7 @@ class Descend:
             [
                 broken,
                 ~(flat | stuck | out_of_steps),
-                settled | out_of_iterations | (task.controls.limit == 0) | (task.controls.effort == 0),
+                settled | out_of_iterations | (task.controls.s == 0) | (task.controls.effort == 0),
                 state.from_saddle,
                 unchanged,
             ],

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._kernels import noise
-from ..._kernels.folds import fold
-from ..task import Point, Task
+from ...._kernels import noise
+from ...._kernels.reductions import fused_reduce
+from ...task import Point, Task
 from .plan import SearchPlan
 
 _LONGEST_TABU = 8
@@ -41,8 +41,8 @@ def is_swap(plan: SearchPlan, clock: Array) -> Array:
 
 def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, is_new_best: Array) -> Walk:
     """After a swap, the unit that left stays out for a few moves, and the one that entered stays in for one."""
-    count, moves, was_swap = task.problem.units.count, walk.moves + 1, is_swap(plan, walk.clock)
-    old, new, limit = walk.point.chosen, point.chosen, task.controls.limit
+    count, moves, was_swap = task.objective.units.count, walk.moves + 1, is_swap(plan, walk.clock)
+    old, new, limit = walk.point.chosen, point.chosen, task.controls.s
     tenure = _tenure(moves, count - limit)
     units = jnp.where((was_swap & (old != new))[None, :], jnp.stack([old, new]), count)
     until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, limit > 2)
@@ -70,9 +70,9 @@ def eta(plan: SearchPlan, clock: Array, dtype: Any) -> Array:
 
 def kick(task: Task, point: Point, seed: Array) -> Array:
     """The working set without a few random units, at least one."""
-    count, used = task.problem.units.count, task.used(point)
+    count, used = task.objective.units.count, task.used(point)
     draws = jnp.where(used < count, noise.uniform(used, seed), 0)
-    filled, highest = fold([used < count], [draws])
+    filled, highest = fused_reduce([used < count], [draws])
     most = jnp.clip(filled * jnp.float32(0.6), 3, lax.max(jnp.float32(8), filled / jnp.float32(4)))
     share = noise.uniform(jnp.int32(-1), seed) * most / jnp.maximum(filled, 1)
     return jnp.where(draws >= jnp.minimum(highest, 1 - share), count, point.chosen)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._kernels.folds import diagonal_of
-from ..._kernels.indexing import diagonal_blocks, take
-from ..metric import Metric
+from ...._kernels.indexing import diagonal_blocks, take
+from ...._kernels.reductions import diagonal_of
+from ...metric import Metric
+from ..full_gradient import FullGradient, GradientPlan, curvature_at
 from ..refit.newton import Fit, Newton
-from ..survey import Survey, SurveyPlan, curvature_at
 
 
 class Model(NamedTuple):
@@ -24,11 +24,11 @@ class Model(NamedTuple):
     slopes: Array  # (candidates, width)
 
 
-def whole_model(plan: SurveyPlan, newton: Newton, fit: Fit, view: Survey, metric: Metric) -> Model:
+def whole_model(plan: GradientPlan, newton: Newton, fit: Fit, full: FullGradient, metric: Metric) -> Model:
     """Every unit is a candidate. Units are single entries."""
-    task, local, units = newton.task, newton.local, newton.task.problem.units
+    task, local, units = newton.task, newton.local, newton.task.objective.units
     if task.gram is None:
-        curvature = view.curvature or curvature_at(plan, newton, fit, view.x)
+        curvature = full.curvature or curvature_at(plan, newton, fit, full.x)
         rows, diagonal = curvature.rows(len(local.slots)), jnp.abs(metric.diagonal)
     else:
         rows, diagonal = jnp.take(task.gram.hessian, local.slots, axis=0, mode="clip"), metric.scale
@@ -40,28 +40,28 @@ def whole_model(plan: SurveyPlan, newton: Newton, fit: Fit, view: Survey, metric
         own=jnp.take(rows, local.slots, axis=1, mode="clip"),
         coupling=counted(rows)[:, :, None],
         blocks=counted(diagonal)[:, None, None],
-        slopes=counted(view.gradient)[:, None],
+        slopes=counted(full.gradient)[:, None],
     )
 
 
-def shortlist_model(newton: Newton, fit: Fit, view: Survey, shortlist: Array) -> Model:
+def shortlist_model(newton: Newton, fit: Fit, full: FullGradient, shortlist: Array) -> Model:
     task, own = newton.task, len(fit.sample.z)
-    problem, both = task.problem, jnp.concatenate([newton.chosen, shortlist])
-    slots = problem.units.slots(both)
-    z = take(view.x, slots)
+    objective, both = task.objective, jnp.concatenate([newton.chosen, shortlist])
+    slots = objective.units.slots(both)
+    z = take(full.x, slots)
     if task.gram is None:
-        hessian = problem.restrict(both).hessian(z, ys=fit.sample.products)
+        hessian = objective.restrict(both).hessian(z, ys=fit.sample.products)
     else:
         hessian = task.gram.hessian.at[slots[:, None], slots[None, :]].get(mode="clip")
-    hessian += task.region.on(slots, problem.size).bend(z, fit.sample.contact, jnp.eye(len(z), dtype=z.dtype))
-    if problem.units.width == 1:
+    hessian += task.region.on(slots, objective.size).bend(z, fit.sample.constraints, jnp.eye(len(z), dtype=z.dtype))
+    if objective.units.width == 1:
         coordinates, coupling = slots[own:, None], hessian[:own, own:, None]
         blocks = diagonal_of(hessian)[own:, None, None]
     else:
-        table = problem.units.slot_table(both)[len(newton.chosen) :]
-        coordinates, coupling = take(slots, table, problem.size), jnp.moveaxis(take(hessian[:, :own], table), 2, 0)
+        table = objective.units.slot_table(both)[len(newton.chosen) :]
+        coordinates, coupling = take(slots, table, objective.size), jnp.moveaxis(take(hessian[:, :own], table), 2, 0)
         blocks = diagonal_blocks(hessian, table)
-    return Model(shortlist, coordinates, hessian[:own, :own], coupling, blocks, take(view.gradient, coordinates))
+    return Model(shortlist, coordinates, hessian[:own, :own], coupling, blocks, take(full.gradient, coordinates))
 
 
 def with_equalities(model: Model, newton: Newton, fit: Fit, x: Array, metric: Metric) -> Model:
@@ -70,8 +70,8 @@ def with_equalities(model: Model, newton: Newton, fit: Fit, x: Array, metric: Me
     normals, _ = task.region.normals(x, metric.scale)
     stiffness = task.epsilon**-0.25
     inside, outside = take(normals.T, slots), take(normals.T, model.coordinates)
-    assert fit.sample.contact is not None
-    broken = fit.sample.contact.violation > 0
+    assert fit.sample.constraints is not None
+    broken = fit.sample.constraints.violation > 0
     return model._replace(
         own=model.own + stiffness * inside @ inside.T,
         coupling=model.coupling + stiffness * jnp.einsum("kr,jar->kja", inside, outside),

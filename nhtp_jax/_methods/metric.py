@@ -8,9 +8,9 @@ from jax import Array
 
 from .._constraints.bounds import Bounds
 from .._constraints.units import Units
-from .._kernels.folds import fold
 from .._kernels.indexing import take
 from .._kernels.linear import invert_blocks
+from .._kernels.reductions import fused_reduce
 
 
 class Metric(NamedTuple):
@@ -52,7 +52,7 @@ def assemble(
     `flawed` marks the coordinates whose data is not finite.
     """
     curved, downward = net > 0, jnp.maximum(-diagonal, 0)
-    total, count, flaws, total_downward, most_downward = fold([net, curved, flawed, downward], [downward])
+    total, count, flaws, total_downward, most_downward = fused_reduce([net, curved, flawed, downward], [downward])
     scale = jnp.where(curved, net, jnp.where(count > 0, total / count.astype(net.dtype), 1))
     blocks = tuple(_usable(block, take(scale, table)) for block, table in zip(blocks, tables))
     concavity = jnp.where(total_downward > collinear(epsilon) * total, most_downward, 0)
@@ -86,7 +86,7 @@ def displacement(tables: list[np.ndarray], metric: Metric, gradient: Array) -> A
 def energy(tables: list[np.ndarray], metric: Metric, units: Units, bounds: Bounds, goal: Array) -> Array:
     """Twice what each unit gains by going from zero towards `goal`, as far as the bounds let it.
 
-    Without groups and bounds it is `goal**2` at unit curvature.
+    Without groups and bounds it is `goal**2` under Jacobi scaling.
     """
     unbounded = units.total(_apply(tables, metric.blocks, goal, metric.scale * goal) * goal)
     if bounds is None:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._kernels.indexing import take
-from ..task import Ending, Handoff, Task
+from ...._kernels.indexing import take
+from ...task import Ending, Handoff, Task
 from .plan import EXTENSION, SearchPlan
 
 _RETURNS = 8  # at effort 1, finding the best support again so often ends the search

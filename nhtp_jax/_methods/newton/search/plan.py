@@ -4,9 +4,9 @@ import math
 
 from jax import Array
 
-from ..._objective.cost import Cost
+from ...._objective.cost import Cost
+from ..full_gradient import GradientPlan
 from ..refit.plan import RefitPlan
-from ..survey import SurveyPlan
 
 EXTENSION = 8  # how many budgets a search may spend while it keeps gaining
 _FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 2000, 80  # that a budget buys
@@ -21,11 +21,11 @@ class SwapPlan:
     shortlist: The number of candidates that are ranked, or None for all.
     at_once: The most swaps that one proposal makes.
     is_partial: Whether a ranking may miss the best candidate.
-    proposals: The most working sets that a ranking puts on the agenda.
+    proposals: The most working sets that a ranking puts on the candidates.
     """
 
     def __init__(
-        self, cost: Cost, survey: SurveyPlan, *, has_gram: bool, is_plain: bool, curved: bool, budget: float
+        self, cost: Cost, gradient: GradientPlan, *, has_gram: bool, is_plain: bool, curved: bool, budget: float
     ) -> None:
         structure, hardware = cost.structure, cost.hardware
         units, places, slots = structure.units, structure.places, structure.units.capacity(structure.places)
@@ -38,7 +38,7 @@ class SwapPlan:
         # Ranking every candidate needs the exact diagonal. It finds those that a gradient does not show.
         rows = 0 if has_gram else cost.gradient + slots * cost.gradient_of_many
         whole_work = rows + slots * units.size * (hardware.multiply * slots + 7 * hardware.elementwise)
-        has_diagonal = has_gram or (survey.curvature.exact and (structure.quadratic or survey.always_measures))
+        has_diagonal = has_gram or (gradient.curvature.exact and (structure.quadratic or gradient.always_measures))
         possible = units.width == 1 and has_diagonal and not curved and cost.fits(slots, units.size)
         whole = possible and (has_gram or whole_work <= max(budget / 40, short_work))
 
@@ -64,15 +64,15 @@ class SearchPlan:
         self,
         cost: Cost,
         refit: RefitPlan,
-        survey: SurveyPlan,
+        gradient: GradientPlan,
         *,
         has_gram: bool,
         curved: bool,
         in_batch: bool,
     ) -> None:
-        self.refit, self.survey, self.structure = refit, survey, cost.structure
+        self.refit, self.gradient, self.structure = refit, gradient, cost.structure
         self.in_batch = in_batch
-        self.step_work = refit.work + survey.work
+        self.step_work = refit.work + gradient.work
         most = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
         steps = min(max(cost.hardware.search / self.step_work, _FEWEST_STEPS), most)
         self.budget = steps * self.step_work
@@ -80,7 +80,7 @@ class SearchPlan:
         self.progress = (_PROGRESS_IN_BATCH if in_batch else _PROGRESS) * max(1, self.budget / cost.hardware.search)
         swaps = SwapPlan(
             cost,
-            survey,
+            gradient,
             has_gram=has_gram,
             is_plain=refit.is_plain,
             curved=curved,
@@ -95,11 +95,11 @@ class SearchPlan:
             self.swap_round, self.round = 2 * self.swap_round, max(2, self.round // 2)
         self.has_short_rounds = self.round < _SHORT_ROUND
 
-    def work_of(self, *, trips: Array, moved: Array, swapped: Array) -> Array:
+    def work_of(self, *, trials: Array, moved: Array, swapped: Array) -> Array:
         """That of one step, whose refit evaluated f so many times."""
         ranking = 0.0 if self.swaps is None else self.swaps.work
-        refit = self.refit.fixed_work + trips * self.refit.trial_work + (trips - 1) * self.refit.direction_work
-        return refit + moved * (self.survey.work + swapped * ranking).astype(trips.dtype)
+        refit = self.refit.fixed_work + trials * self.refit.trial_work + (trials - 1) * self.refit.direction_work
+        return refit + moved * (self.gradient.work + swapped * ranking).astype(trials.dtype)
 
     def most_steps(self, effort: float) -> int:
         return math.ceil(EXTENSION * effort * self.budget / (self.refit.fixed_work + self.refit.trial_work))

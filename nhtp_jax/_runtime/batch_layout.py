@@ -15,7 +15,7 @@ _SMALL_GRADIENT = 1e5  # nanoseconds; the kernels of such a problem each run on 
 _MOST_THREADS = 8
 
 
-class Cut(NamedTuple):
+class BatchLayout(NamedTuple):
     """`lanes` members take a step together, out of a `chunk` on each device. `threads` chunks advance at once."""
 
     spread: Spread | None
@@ -48,7 +48,7 @@ def lanes_for(solver: Solver) -> int:
     return _power_of_two_within(lanes)
 
 
-def cut_for(solver: Solver, members: Any, *, from_host: bool, history: int | None) -> Cut:
+def layout_for(solver: Solver, members: Any, *, from_host: bool, history: int | None) -> BatchLayout:
     arrays, plans, hardware = jax.tree.leaves(members), solver.plans, solver.plans.hardware
     spread = spread_of(arrays) if len(arrays[0]) else None
     # Powers of two, so that batches of nearby sizes share a compilation.
@@ -61,7 +61,7 @@ def cut_for(solver: Solver, members: Any, *, from_host: bool, history: int | Non
     entries = plans.state_entries + solver.item_entries + 3 * (history or 0)
     fitting = hardware.scratch_bytes / 2 / (threads * entries * solver.layout.dtype.itemsize)
     chunk = min(count // threads, _LANES_IN_CHUNK * lanes, _power_of_two_within(fitting))
-    return Cut(spread, max(chunk, lanes), lanes, threads)
+    return BatchLayout(spread, max(chunk, lanes), lanes, threads)
 
 
 def _cores() -> int:
