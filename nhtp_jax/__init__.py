@@ -6,8 +6,9 @@ from ._api.batch import solve_batch
 from ._api.explain import Plan, explain
 from ._api.options import Options
 from ._api.path import path
-from ._api.result import Result, Status
+from ._api.result import Result
 from ._api.solve import solve
+from ._core.status import Status
 from ._kernels.sparse_matrix import sparse_matrix
 
 __version__ = "0.2.0"

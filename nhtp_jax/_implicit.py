@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._api.result import Status
 from ._constraints.bounds import Bounds
 from ._constraints.equalities import least_squares
+from ._core.status import Status
 from ._kernels.checked import ACCURACY, checked_inverse, checked_iterations
 from ._kernels.indexing import scatter, take
 from ._kernels.noise import uniform
 from ._methods.task import Solution
+from ._objective.cost import Cost
 from ._objective.jaxpr.program import dependents
 from ._objective.objective import Objective
 from ._objective.restrict import Restricted
@@ -36,6 +37,18 @@ class Changes(NamedTuple):
 
     data: dict[int, Array]
     bounds: dict[int, Array]
+
+
+def _is_dense(solver: Solver) -> bool:
+    """Whether the Hessian on the support is formed."""
+    return Cost(solver.structure, solver.hardware).fits(solver.newton.refit.slots, solver.newton.refit.slots)
+
+
+def derivative_entries(solver: Solver) -> int:
+    """About how many numbers `tangents` holds."""
+    cost, slots = Cost(solver.structure, solver.hardware), solver.newton.refit.slots
+    dense = _is_dense(solver) * slots * (8 * slots + 2 * cost.largest_value)
+    return 4 * (solver.formulation.footprint + cost.block_entries(solver.description.places)) + dense
 
 
 def tangents(
@@ -58,9 +71,9 @@ def tangents(
     (_, slope), (value_change, slope_change) = jax.jvp(value_and_slope, (z, moving), (pinned_change, changes.data))
     local, mask = restrict(moving), lambda v: jnp.where(movable, v, 0)
     curve = local.hessian_product(z)
-    if solver.equalities:
+    if solver.formulation.equalities:
         flat = lambda z: scatter(z, slots, solver.layout.size)
-        constraint = lambda z, moved: solver.constraint(with_moved(moved))(flat(z))  # type: ignore[misc]
+        constraint = lambda z, moved: solver.formulation.constraint(with_moved(moved))(flat(z))  # type: ignore[misc]
         surface = _Surface(constraint, z, moving, weight=mask(lax.rsqrt(lax.stop_gradient(solution.scale))))
         change = surface.change(solver, curve, mask(slope), mask(slope_change), moves=(pinned_change, changes.data))
     else:
@@ -73,10 +86,10 @@ def tangents(
 def _inverse(solver: Solver, product: Operator, rows: Callable[[Any], Array], active: Array, scale: Array) -> Operator:
     """`rows` multiplies each row of a basis by the matrix, and gives the matrix itself for None."""
     epsilon = solver.structure.epsilon
-    if solver.plans.dense_derivatives:
+    if _is_dense(solver):
         solve = checked_inverse(lambda basis: lax.stop_gradient(rows(basis)), active, epsilon)
     else:
-        solve = checked_iterations(lax.stop_gradient(scale), active, epsilon, 8 * solver.plans.refit.most_cg_steps)
+        solve = checked_iterations(lax.stop_gradient(scale), active, epsilon, 8 * solver.newton.refit.most_cg_steps)
     return lambda rhs: lax.custom_linear_solve(product, rhs, solve, symmetric=True)
 
 
@@ -129,7 +142,7 @@ class _Surface:
 
         # A residual shows neither the rounding of the projection, nor how well the multipliers are known.
         error = 4 * epsilon * lax.rsqrt(filler)
-        if solver.curved:
+        if solver.formulation.curved:
             left = jnp.linalg.norm(tangent(weight * slope)) + epsilon * jnp.linalg.norm(weight * slope)
             lengths, weakest = jnp.linalg.norm(self.normals, axis=1), inverse(probe)
             drift = inverse(tangent(self._bend(jnp.where(lengths > 0, left / lengths, 0))(weakest)))

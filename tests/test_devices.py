@@ -16,7 +16,7 @@ import nhtp_jax as nhtp
 from nhtp_jax._api.batch import describe_batch
 from nhtp_jax._api.call import Keywords
 from nhtp_jax._kernels import hardware
-from nhtp_jax._runtime.batch_layout import lanes_for
+from nhtp_jax._runtime.batch_layout import layout_for
 from nhtp_jax._runtime.solver import solver_for
 
 
@@ -86,7 +86,8 @@ def test_the_plan_for_a_gpu_prefers_cholesky_and_many_lanes(gpu_plan):
     assert large.newton_solver == "direct"
     f, keywords = lambda x, b, A: squares(x, A, b), Keywords(args=(shaped(2500, 10000),))
     call, _ = describe_batch(f, shaped(10000), 100, shaped(4096, 2500), None, keywords)
-    assert lanes_for(solver_for(call.description)) >= 512
+    solver = solver_for(call.description)
+    assert layout_for(solver, 4096).lanes_for(solver.method.search.footprint) >= 512
 
 
 def test_the_plan_for_a_gpu_gives_the_right_answers(gpu_plan):

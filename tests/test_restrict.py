@@ -68,7 +68,7 @@ def prepared(f, x0, s):
 
 
 def curvature_at(solver, problem, local, z):
-    plan = CurvaturePlan(solver.plans.cost)
+    plan = CurvaturePlan(solver.newton.cost)
     plan.broadens = False
     return Curvature(plan, problem, local, problem.expand(local.slots, z), local.products(z))
 

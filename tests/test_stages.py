@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, compilations, correlated, logistic, planted, squares
+from nhtp_jax._runtime.host import Pace
 
 import nhtp_jax as nhtp
 from nhtp_jax import Options
 from nhtp_jax._methods.finish import Finish
-from nhtp_jax._runtime.host import Pace
 from nhtp_jax.estimators import SparseRegressor
 
 A, b = correlated(0, 40, 200)

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._methods.task import Controls, Solution
-from .._runtime.answer import answer
+from .._methods.task import Solution
 from .._runtime.batch_layout import layout_for
-from .._runtime.batches import solve_from_host, solve_in_trace
-from .._runtime.lanes import Members, Shared
-from .._runtime.solver import SharedData, Solver, solver_for
-from .._runtime.stages import derive
+from .._runtime.batches import solve_items
+from .._runtime.devices import spread_of
+from .._runtime.driver import Driver
+from .._runtime.solver import solver_for
+from .answer import answer
 from .call import Call, Inputs, Keywords, describe, one_member
 from .keywords import read_start
 from .options import Options
 from .result import Result
-from .setup import controls_for, history_length, progress_bar, searches
+from .setup import data_for, progress_bar, searches
 
 
 def solve_batch(
@@ -84,21 +84,19 @@ def solve_batch(
     )
     call, count = describe_batch(f, x0, s, batch, x0_axis, keywords)
     solver = solver_for(call.description)
-    history = history_length(solver, call)
 
     def compute(inputs: Inputs, from_host: bool) -> Solution:
-        members, shared = split(
-            solver, inputs, controls_for(solver, call), own_starts=x0_axis == 0, from_host=from_host
-        )
-        cut = layout_for(solver, members, from_host=from_host and count > 0, history=history)
-        if not (from_host and count):
-            whole = solver.compiled(solve_in_trace, cut, searches(call), history, outermost=False, automatic=False)
-            return whole(members, shared)
-        with progress_bar(progress, total=count, unit="problem") as move:
-            report = move or (lambda done: None)
-            return solve_from_host(
-                solver, cut, members, shared, searches=searches(call), history=history, report=report
-            )
+        shared, items = data_for(solver, call, inputs)
+        if x0_axis == 0:
+            shared, items = shared._replace(x0=None), items._replace(x0=shared.x0)
+        if from_host := from_host and count > 0:
+            shared, items = jax.tree.map(jnp.asarray, (shared, items))
+        spread = spread_of(jax.tree.leaves(items)) if count else None
+        layout = layout_for(solver, count, spread=spread, history=shared.controls.history, threaded=from_host)
+        driver = Driver(solver, from_host=from_host, layout=layout)
+        stages = driver.needed_of(solver.method.stages + solver.method.deferred, searches=searches(call))
+        with progress_bar(progress and from_host, total=count, unit="problem") as move:
+            return solve_items(driver, stages, shared, items, report=move)
 
     return answer(solver, call.inputs, compute)
 
@@ -131,15 +129,3 @@ def describe_batch(
     if target is not None and not target.ndim:
         target = (jnp if isinstance(target, jax.Array) else np).broadcast_to(target, (count,))
     return call._replace(inputs=call.inputs._replace(x0=starts or call.inputs.x0, target=target)), count
-
-
-def split(
-    solver: Solver, inputs: Inputs, controls: Controls, *, own_starts: bool, from_host: bool
-) -> tuple[Members, Shared]:
-    items, data = inputs.data[: solver.item_count], inputs.data[solver.item_count :]
-    common = SharedData(data, inputs.bounds, controls, solver.compiled(derive, outermost=from_host)(data))
-    both = (
-        Members(inputs.x0 if own_starts else None, items, inputs.target),
-        Shared(common, None if own_starts else inputs.x0, None),
-    )
-    return jax.tree.map(jnp.asarray, both) if from_host else both

@@ -1,42 +1,26 @@
 """Checks a call, and splits it into a static description and the arrays that it runs on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._constraints.limits import Limits
 from .._constraints.units import Units
 from .._kernels import hardware
 from .._kernels.matrices import may_be_sharded
+from .._methods.description import Description
+from .._methods.paper import PaperConstants
 from .._objective.jaxpr.capture import capture
-from .._objective.jaxpr.program import Program, Side
+from .._objective.jaxpr.program import Program
 from .._objective.layout import Layout
 from .budgets import read_budgets
 from .keywords import read_bounds, read_start
 from .options import Options, PaperOptions
 
 _SMALL_WORKING_SET = 64  # slots
-
-
-class Description(NamedTuple):
-    """All that the compiled solver depends on. It holds no user data."""
-
-    program: Program
-    equalities: Side | None
-    aux: Side | None
-    layout: Layout
-    units: Units
-    limits: Limits | None
-    places: int
-    items: int | None  # the number of arrays in an item, for a batch
-    paper: PaperOptions | None
-    bounded: bool
-    sharded: bool
-    hardware: hardware.Hardware
 
 
 class Inputs(NamedTuple):
@@ -82,7 +66,7 @@ def describe(
     arrays, tree = read_start(x0)
     layout, options = Layout.of(tree, arrays), keywords.options or Options()
     paper = options if isinstance(options, PaperOptions) else None
-    units, limits, limit = read_budgets(layout, s, keywords.free, keywords.groups, keywords.limits)
+    units, limits, most = read_budgets(layout, s, keywords.free, keywords.groups, keywords.limits)
     if paper is not None:
         _check_paper_mode(layout, keywords, s)
     bounds = read_bounds(layout, units, keywords.bounds)
@@ -96,28 +80,26 @@ def describe(
         layout=layout,
         units=units,
         limits=limits,
-        places=max(limit, 1) if paper else _places(limit, units, in_batch=in_batch),
+        places=max(most, 1) if paper else _places(most, units, in_batch=in_batch),
         items=len(items) if in_batch else None,
-        paper=paper and replace(paper, tol=0.0, max_iter=0, history=False),
+        method="paper" if paper else options.method,
+        paper=PaperConstants(paper.eta, paper.sigma, paper.beta, paper.ftol, paper.monotone) if paper else None,
+        has_target=keywords.target is not None,
         bounded=bounds is not None,
         sharded=any(may_be_sharded(value) for value in data[len(items) :]),
         hardware=hardware.hardware_of((data, arrays)),
     )
     return Call(
-        description, Inputs(arrays, data, bounds, _read_target(keywords.target, layout, in_batch)), options, limit
+        description, Inputs(arrays, data, bounds, _read_target(keywords.target, layout, in_batch)), options, most
     )
 
 
-def _places(limit: int, units: Units, *, in_batch: bool) -> int:
-    """`limit` rounded up, so that nearby values share a compilation. A batch pays for a spare place many times."""
+def _places(s: int, units: Units, *, in_batch: bool) -> int:
+    """`s` rounded up, so that nearby values share a compilation. A batch pays for a spare place many times."""
     step = 4 if in_batch else 16
-    if limit > 32 or units.capacity(min(step, units.count)) > _SMALL_WORKING_SET + len(units.free):
-        step = (
-            max(1, (1 << (limit - 1).bit_length()) // 16)
-            if limit > 16
-            else min(step, 1 << max(limit - 1, 0).bit_length())
-        )
-    return max(1, min(-(-max(limit, 1) // step) * step, units.count))
+    if s > 32 or units.capacity(min(step, units.count)) > _SMALL_WORKING_SET + len(units.free):
+        step = max(1, (1 << (s - 1).bit_length()) // 16) if s > 16 else min(step, 1 << max(s - 1, 0).bit_length())
+    return max(1, min(-(-max(s, 1) // step) * step, units.count))
 
 
 def _trace(f: Callable[..., Any], layout: Layout, keywords: Keywords, batch: Any) -> tuple[Program, list[Any]]:

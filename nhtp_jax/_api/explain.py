@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._objective.cost import Cost
 from .._objective.product import Product
-from .._runtime.solver import Solver, solver_for
+from .._runtime.solver import solver_for
 from .call import Keywords, describe
 from .options import Options
 from .setup import history_length, searches
+
+_STORED = "constant, computed once and shared; only the finish reads the data again"
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +24,7 @@ class Plan:
         newton_solver: "direct" or "conjugate gradients".
         memory: About how many bytes a solve needs beyond its data, its result and its history included.
         shared_hessian: Whether `f` is quadratic and its whole Hessian is computed once.
+        method: The one that will run: "newton", "pivoting" or "paper".
     """
 
     restricted: bool
@@ -29,6 +33,7 @@ class Plan:
     memory: int
     _findings: tuple[str, ...]
     shared_hessian: bool = False
+    method: str = "newton"
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -93,40 +98,37 @@ def explain(
     )
     call = describe(f, x0, s, keywords)
     solver = solver_for(call.description)
-    solver.check_differentiable()
-    structure, plans, units = solver.structure, solver.plans, solver.units
+    structure, method, formulation, units = solver.structure, solver.method, solver.formulation, solver.units
+    formulation.check_differentiable()
     obstacles = list(dict.fromkeys(structure.obstacles))
     reason = None if structure.products else "; ".join(obstacles) or "f has no product of x with a data matrix"
+    cost, shared_hessian = Cost(structure, solver.hardware), formulation.stores_hessian or bool(formulation.compressed)
+    fast_path = f"no, because {reason}" if reason else f"yes, for {cost.restricted_share:.0%} of the work of f"
     findings = [
         f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; {call.s} of {units.count} candidates",
-        f"Fast path: {'yes' if reason is None else f'no, because {reason}'}",
+        f"Method: {method.name}, {'with' if searches(call) and method.swaps else 'without'} swaps",
+        f"Fast path: {fast_path}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),
-        f"Hessian: {_hessian(solver)}",
+        f"Hessian: {_STORED if shared_hessian else 'constant' if structure.quadratic else 'varies with x'}",
     ]
     if call.description.limits is not None:
         findings.append(f"Limits: {len(call.description.limits.counts)} labels")
-    if solver.equalities:
-        findings.append(f"Equalities: {solver.equalities}, {'nonlinear' if solver.curved else 'linear'}")
-    # A history is held by the state of one stage and by that of the next.
-    entries = plans.entries(searches=searches(call)) + plans.shared_entries + solver.derived_entries
-    entries += 2 * 3 * (history_length(solver, call) or 0)
+    if formulation.equalities:
+        findings.append(f"Equalities: {formulation.equalities}, {'nonlinear' if formulation.curved else 'linear'}")
+    stages = [stage for stage in method.stages + method.deferred if searches(call) or stage is not method.search]
+    entries = max(stage.footprint for stage in stages) + formulation.entries(formulation.shared_constants)
+    entries += shared_hessian * formulation.hessian_entries
+    entries += 2 * 3 * (history_length(solver, call) or 0)  # the state of one stage holds it, and that of the next
     return Plan(
         restricted=reason is None,
         reason=reason,
-        newton_solver="direct" if plans.refit.direct else "conjugate gradients",
+        newton_solver="direct" if solver.newton.refit.direct else "conjugate gradients",
         memory=entries * solver.layout.dtype.itemsize,
         _findings=tuple(findings),
-        shared_hessian=plans.has_gram,
+        shared_hessian=shared_hessian,
+        method=method.name,
     )
-
-
-def _hessian(solver: Solver) -> str:
-    if solver.plans.compresses:
-        return "constant, computed once and shared; only the finish reads the data again"
-    if solver.plans.has_gram:
-        return "constant, computed once and shared"
-    return "constant" if solver.structure.quadratic else "varies with x"
 
 
 def _summary(product: Product, places: int) -> str:

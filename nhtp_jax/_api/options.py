@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 LONGEST_HISTORY = 10**7
+METHODS = ("auto", "newton", "pivoting")
 
 
 def _concrete(name: str, value: Any, kinds: str, wanted: str) -> Any:
@@ -44,10 +45,12 @@ class Options:
             share of `abs(f)`. None polishes down to rounding.
         max_iter: The cap on the iterations of all stages together. None leaves room for the search, and 0 only
             projects `x0`.
-        effort: 0 only descends, 1 adds the default search, and 10 gives that ten times its budget. More never raises
-            the `fun` of a solve, if `max_iter` is None and there is no `target`.
+        effort: 0 only descends, 1 adds the default search, and 10 searches ten times as long. More never raises the
+            `fun` of a solve, if `max_iter` is None and there is no `target`.
         history: Whether to record `Result.history`. It has `max_iter` entries, at most 10**7, and at most 10**6 if
             `max_iter` is None.
+        method: "newton" takes any problem. "pivoting" takes a convex quadratic in single real entries, without bounds
+            or equalities, and raises for any other. "auto" pivots if it can and the Hessian is cheap to form.
 
     Examples:
         >>> from nhtp_jax import solve
@@ -60,6 +63,7 @@ class Options:
     max_iter: int | None = None
     effort: float = 1.0
     history: bool = False
+    method: str = "auto"
 
     def __post_init__(self) -> None:
         if self.tol is not None:
@@ -68,6 +72,8 @@ class Options:
             self._set("max_iter", min(read_count("max_iter", self.max_iter), 2**31 - 1))
         self._set("effort", _read_real("effort", self.effort, lambda v: v >= 0, "of 0 or more"))
         self._set("history", _concrete("history", self.history, "b", "True or False"))
+        if not (isinstance(self.method, str) and self.method in METHODS):
+            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {self.method!r}.")
         if self.history and (self.max_iter or 0) > LONGEST_HISTORY:
             raise ValueError(
                 f"history=True keeps max_iter entries, and at most {LONGEST_HISTORY}, but max_iter is {self.max_iter}. "
@@ -136,6 +142,8 @@ class PaperOptions(Options):
         super().__post_init__()
         if self.effort:
             raise ValueError("effort has no meaning in paper mode, which has no search. Use Options(effort=...).")
+        if self.method != "auto":
+            raise ValueError("method has no meaning in paper mode, which is a method itself. Use Options(method=...).")
         if self.tol is None or self.max_iter is None:
             raise ValueError("tol and max_iter must be numbers in paper mode. The paper has 1e-6 and 2000.")
         if self.eta is not None:

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from .._methods.task import Solution
-from .._runtime.answer import answer
+from .._runtime.driver import Driver
 from .._runtime.paths import follow
 from .._runtime.solver import solver_for
-from .._runtime.stages import Runner
+from .answer import answer
 from .call import Inputs, Keywords, describe
 from .keywords import is_traced
 from .options import Options, PaperOptions, read_count
 from .result import Result
-from .setup import controls_for, history_length, progress_bar
+from .setup import data_for, progress_bar
 
 
 def path(
@@ -36,7 +36,7 @@ def path(
     """Solves for each `s` in `sizes`, with the programs of the largest. `fun` never rises with the size.
 
     Each size is started from its larger and then from its smaller neighbour, and keeps the better answer. All sizes
-    together spend the search budget of about four solves.
+    together search about as long as four solves.
 
     Args:
         f: As in `solve`.
@@ -79,11 +79,11 @@ def path(
     ascending, order = np.unique([min(count, call.s) for count in counts], return_inverse=True)
 
     def compute(inputs: Inputs, from_host: bool) -> Solution:
-        runner = Runner(
-            solver, from_host=from_host, searches=call.options.effort > 0, history=history_length(solver, call)
-        )
+        driver, data = Driver(solver, from_host=from_host), data_for(solver, call, inputs)
         with progress_bar(progress and from_host, total=2 * len(ascending), unit=" solves") as move:
-            return follow(runner, inputs, controls_for(solver, call), ascending=ascending, order=order, report=move)
+            return follow(
+                driver, *data, ascending=ascending, order=order, searches=call.options.effort > 0, report=move
+            )
 
     return answer(solver, call.inputs, compute)
 

@@ -1,37 +1,13 @@
 """What a solve returns."""
 
-import enum
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-
-class Status(enum.IntEnum):
-    """The state of the returned point. Later releases may add members.
-
-    Attributes:
-        CONVERGED: A Newton step on the support could gain no more than rounding explains, or than `tol` allows, and
-            neither could any entry or group that there is room for. The support need not be the best one.
-        MAX_ITER: The iterations ran out.
-        STALLED: No step makes progress, yet `x` is not stationary: `f` has a kink or no minimum, or precision ran out.
-        NONFINITE: `f` or its gradient is not finite at the start, or traced bounds are invalid.
-        INFEASIBLE: No point was found that satisfies `equalities`.
-
-    Examples:
-        >>> from nhtp_jax import solve
-        >>> Status(int(solve(lambda x: (x**2).sum() + np.nan, np.zeros(3), 1).status)).name
-        'NONFINITE'
-    """
-
-    CONVERGED = 0
-    MAX_ITER = 1
-    STALLED = 2
-    NONFINITE = 3
-    INFEASIBLE = 4
-
+from .._core.status import History, Status
 
 MESSAGES = {
     Status.CONVERGED: "Converged: x is stationary on its support.",
@@ -51,12 +27,6 @@ MESSAGES = {
 }
 
 
-class History(NamedTuple):
-    fun: Array
-    residual: Array
-    step_size: Array
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -68,8 +38,8 @@ class Result:
         support: Booleans like `x`: the free entries, and each counted entry or group that holds a nonzero.
         status: An integer array that compares with `Status`.
         iterations: The iterations of all stages. One takes a Newton step, or a few.
-        residual: The length of the Newton step on the support, as a share of its own and that of `x`, at unit
-            curvature. It lies between 0 and 1. In paper mode it is the paper's `Tol`.
+        residual: The length of the Newton step on the support, as a share of its own and that of `x`, with each
+            entry scaled by the root of its curvature. It lies between 0 and 1. In paper mode it is the paper's `Tol`.
         history: None, or the arrays `fun`, `residual` and `step_size` after each step, NaN from `iterations` on.
             `fun` there is not monotone.
         aux: With `has_aux=True`, the second result of `f` at `x`. Otherwise None.

@@ -1,4 +1,4 @@
-"""What the public functions share once a call is read: its run-time controls, and its progress bar."""
+"""What the public functions share once a call is read: its data as the driver takes it, and its progress bar."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._methods.formulation import ItemData, SharedData
 from .._methods.task import Controls
 from .._runtime.solver import Solver
-from .call import Call
+from .call import Call, Inputs
 
 _NO_CAP = 2**31 - 1
 _USUAL_HISTORY = 10**6
@@ -18,7 +19,7 @@ def history_length(solver: Solver, call: Call) -> int | None:
     options = call.options
     if not options.history:
         return None
-    enough = min(solver.plans.most_iterations(options.effort), _USUAL_HISTORY)
+    enough = min(solver.method.most_iterations(options.effort), _USUAL_HISTORY)
     return enough if options.max_iter is None else options.max_iter
 
 
@@ -28,17 +29,20 @@ def searches(call: Call) -> bool:
     return call.options.effort > 0 and has_choice and call.description.units.count > 1
 
 
-def controls_for(solver: Solver, call: Call) -> Controls:
-    options, real = call.options, solver.layout.dtype.type
-    max_iter = history_length(solver, call) if options.history else options.max_iter
-    return Controls(
+def data_for(solver: Solver, call: Call, inputs: Inputs) -> tuple[SharedData, ItemData]:
+    options, real, history = call.options, solver.layout.dtype.type, history_length(solver, call)
+    max_iter = history if options.history else options.max_iter
+    controls = Controls(
         s=np.int32(call.s),
         effort=real(min(options.effort, 1e20)),
         share=real(1),
         trims=np.bool_(call.description.items is None or options.effort > 1),
         tol=real(-1 if options.tol is None else options.tol),
         max_iter=np.int32(_NO_CAP if max_iter is None else max_iter),
+        history=history,
     )
+    own = call.description.items or 0
+    return SharedData(inputs.data[own:], inputs.bounds, controls, inputs.x0), ItemData(inputs.data[:own], inputs.target)
 
 
 @contextmanager

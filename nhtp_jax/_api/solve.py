@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from .._methods.task import Solution
-from .._runtime.answer import answer
-from .._runtime.solver import solver_for
-from .._runtime.stages import Runner, refine
-from .call import Inputs, Keywords, describe
+from .._runtime.driver import Driver
+from .._runtime.solver import Solver, solver_for
+from .answer import answer
+from .call import Call, Inputs, Keywords, describe
 from .options import Options
 from .result import Result
-from .setup import controls_for, history_length, progress_bar, searches
+from .setup import data_for, progress_bar, searches
 
 
 def solve(
@@ -31,8 +31,9 @@ def solve(
 ) -> Result:
     """Minimises `f(x, *args)` over `x` with at most `s` nonzeros.
 
-    The method is Newton Hard-Thresholding Pursuit (Zhou, Xiu and Qi, JMLR 2021) under Jacobi scaling, with a search for
-    a better support. It works under `jit`, `vmap` and `grad`. A wrong call raises at once.
+    The method is Newton Hard-Thresholding Pursuit (Zhou, Xiu and Qi, JMLR 2021), with a search for a better support.
+    A small convex quadratic is solved by pivoting on its Hessian.
+    It works under `jit`, `vmap` and `grad`. A wrong call raises at once.
 
     `free`, `groups`, each side of `bounds` and the labels of `limits` are a prefix of `x0`'s tree. Against an array
     of `x0` they are a scalar, or an array of the same rank that broadcasts, and None means no restriction.
@@ -84,15 +85,17 @@ def solve(
         options=options,
     )
     call = describe(f, x0, s, keywords)
-    solver = solver_for(call.description)
+    return run(solver_for(call.description), call, progress=progress)
 
+
+def run(solver: Solver, call: Call, *, progress: bool = False) -> Result:
     def compute(inputs: Inputs, from_host: bool) -> Solution:
         with progress_bar(progress and from_host, unit=" iterations") as move:
-            runner = Runner(
-                solver, from_host=from_host, searches=searches(call), history=history_length(solver, call), report=move
-            )
-            common, own = runner.prepare(inputs, controls_for(solver, call))
-            found = runner.solve(common, own, inputs.x0)
-        return runner.program(refine)(common, own, found) if solver.plans.compresses else found
+            report = lambda best, _: move and move(best.tally.iterations, best.point.value)
+            driver = Driver(solver, from_host=from_host, report=report)
+            stages = driver.needed_of(solver.method.stages + solver.method.deferred, searches=searches(call))
+            best = driver.run(stages, *driver.prepare(stages, *data_for(solver, call, inputs))).unpack()
+            report(best, 0)
+        return best.solution
 
     return answer(solver, call.inputs, compute)

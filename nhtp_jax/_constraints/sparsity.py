@@ -16,12 +16,12 @@ FIRST, LAST = np.float32(np.inf), np.float32(2e-38)  # ranks above and below any
 
 @dataclass(frozen=True)
 class Sparsity:
-    """A working set has `places` places, of which `limit`, the user's `s`, may be filled. Only `limit` is traced."""
+    """A working set has `places` places, of which `s` may be filled. Only `s` is traced."""
 
     units: Units
     limits: Limits | None
     places: int
-    limit: Array
+    s: Array
 
     def best(self, ranks: Array, size: Array) -> Array:
         """The allowed working set of at most `size` units with the highest ranks."""

@@ -36,6 +36,11 @@ class Units:
         return hash(self._key)
 
     @cached_property
+    def counted(self) -> np.ndarray:
+        """The coordinates that are not free."""
+        return np.setdiff1d(np.arange(self.size, dtype=np.int32), self.free)
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         if self.owner is None:
             return np.ones(self.size, np.int32)

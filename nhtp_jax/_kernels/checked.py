@@ -13,6 +13,7 @@ from jax import Array, lax
 from .control import when
 from .linear import conjugate_gradients, factor
 from .reductions import diagonal_of, fused_reduce
+from .spectrum import spectrum
 from .triangular import guarded
 
 Operator = Callable[[Array], Array]
@@ -54,27 +55,14 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
 
 
 def _spectral_root(matrix: Array, products: Callable[[Array], Array], scale: Array, epsilon: float) -> _Root:
-    """The matrix's entries round away what is below epsilon of the largest, so it is measured again in their basis."""
-    eigh = lambda matrix: guarded(jnp.linalg.eigh, 20 * len(matrix) ** 3, matrix)
-    # An inactive row gets a curvature of its own, so that it is not taken for a flat direction.
-    inactive, scale = scale == 0, jnp.where(scale == 0, 1, scale)
-    values, vectors = eigh(scale[:, None] * matrix * scale[None, :] + jnp.diag(inactive).astype(scale.dtype))
-    lengths = jnp.sqrt(jnp.abs(values) + 16 * epsilon * jnp.maximum(jnp.abs(values).max(), 1))
-    basis = vectors.T * scale[None, :] / lengths[:, None]
-    # The same products at another length round differently, which tells curvature from noise.
-    twice = jnp.concatenate([basis, 0.7 * basis])
-    both = jnp.where(inactive[None, :], twice, products(jnp.where(inactive[None, :], 0, twice))) @ basis.T
-    second, noise = both[: len(basis)], both[: len(basis)] - both[len(basis) :] / 0.7
-    shares, turn = eigh(jnp.where(jnp.isfinite(second), second, 0))
-    directions = jnp.where(inactive[None, :], 0, turn.T @ basis)
-    flat = jnp.abs(shares) <= jnp.maximum(4 * epsilon, 8 * jnp.abs(jnp.sum(turn * (noise @ turn), axis=0)))
+    curvatures, directions, _, flat = spectrum(matrix, products, scale, epsilon)
     # The least-norm solution has no part along a flat direction.
     order = jnp.argsort(~flat)
     orthonormal = (
-        guarded(lambda a: jnp.linalg.qr(a)[0], 4 * len(basis) ** 3, directions[order].T) * flat[order][None, :]
+        guarded(lambda a: jnp.linalg.qr(a)[0], 4 * len(matrix) ** 3, directions[order].T) * flat[order][None, :]
     )
     directions -= directions @ orthonormal @ orthonormal.T
-    return _Root(jnp.where(flat, 0, lax.rsqrt(jnp.abs(shares)))[:, None] * directions, jnp.sign(shares))
+    return _Root(jnp.where(flat, 0, lax.rsqrt(jnp.abs(curvatures)))[:, None] * directions, jnp.sign(curvatures))
 
 
 def checked_iterations(scale: Array, active: Array, epsilon: float, max_steps: int) -> Solve:

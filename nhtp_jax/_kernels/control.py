@@ -1,6 +1,6 @@
 """The terms on which the solver is traced: its arithmetic, and branches that stay cheap under `vmap`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -66,6 +66,20 @@ def repeat_while(unfinished: Callable[[T], Any], advance: Callable[[T], T], stat
     return lax.while_loop(lambda p: unfinished(p.unpack()), lambda p: pack(advance(p.unpack())), pack(state)).unpack()
 
 
+def repeat_at_most(
+    count: int, step: Callable[[Array, T], T], state: T, *, unfinished: Callable[[Array, T], Array] | None
+) -> T:
+    """`step(k, state)` for k below `count`. It must leave a finished state as it is.
+
+    Given `unfinished`, the loop ends once that holds for no member of a `vmap`. An accelerator is quicker without: it
+    would wait for the host at every step.
+    """
+    if unfinished is None:
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+    goes_on = lambda carry: (carry[0] < count) & for_any_member(unfinished(*carry))
+    return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, step(*carry)), (jnp.int32(0), state))[1]
+
+
 def on_lone_cpu(special: Callable[..., T], general: Callable[..., T], *arrays: Array) -> T:
     """`special(*arrays)` for one problem on a CPU, and the equivalent `general` under `vmap` or on an accelerator.
 
@@ -88,9 +102,9 @@ def pick(condition: Any, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)
 
 
-def first_that(conditions: Sequence[Any], codes: Sequence[Any], *, otherwise: Any) -> Array:
-    """The integer code of the first condition that holds. `jnp.select` would take a kernel of its own."""
+def first_that(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The integer code of the first pair (condition, code) that holds. `jnp.select` would take a kernel of its own."""
     code = jnp.int32(otherwise)
-    for condition, own in reversed(list(zip(conditions, codes))):
+    for condition, own in reversed(cases):
         code = jnp.where(condition, jnp.int32(own), code)
     return code

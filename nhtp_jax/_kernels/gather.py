@@ -1,12 +1,10 @@
 """Updates a block of gathered columns in place, reading only those that changed."""
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import on_lone_cpu, when
-from .indexing import take
+from .indexing import entry, take
 from .matrices import Dense, Sparse
 from .reductions import fused_reduce
 
@@ -46,10 +44,8 @@ def _by_panels(matrix: Dense, sources: Array, rows: Array, count: Array, columns
 
 
 def _one_by_one(matrix: Dense, sources: Array, rows: Array, count: Array, columns: Array) -> Array:
-    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
     def copy(k: Array, columns: Array) -> Array:
-        column = matrix.column(at(sources, k))
-        return lax.dynamic_update_slice_in_dim(columns, column, at(rows, k), 0, allow_negative_indices=False)
+        column = matrix.column(entry(sources, k))
+        return lax.dynamic_update_slice_in_dim(columns, column, entry(rows, k), 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, count, copy, columns)

@@ -1,4 +1,4 @@
-"""What operations cost on each kind of device. Every choice of an algorithm or a budget starts from this table."""
+"""What operations cost on each kind of device. Every choice of an algorithm or of its effort starts from this table."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,15 +16,15 @@ class Hardware:
         gather: One entry of a gathered column.
         sparse_read: One nonzero of a sparse product.
         elementwise: One entry of an arithmetic operation.
-        wait: One trip of a small loop, whatever it computes.
+        wait: One turn of a small loop, whatever it computes.
         cheap_hessian: A Newton system that costs less than this is always factorised.
         growth: What a descent may spend on growing its support gradually.
         brief: Work that is not worth the compiler's optimisation.
-        search: The budget of a search at effort 1.
+        search: The work that a search at effort 1 may do without progress.
         slice: The work between two returns to Python.
         dense_entries: The most that a matrix with a row for each slot may hold.
         scratch_bytes: The memory for the temporaries of a batch, and half as much again for its states.
-        most_lanes: The most members of a batch that take a step together.
+        most_lanes: The most items of a batch that take a step together.
         keeps_columns: Whether it pays to keep gathered columns, and read only those that change.
     """
 
@@ -62,7 +62,7 @@ CPU = Hardware(
     slice=1e8,
     dense_entries=2**22,
     scratch_bytes=2**28,
-    most_lanes=32,
+    most_lanes=16,
     keeps_columns=True,
 )
 # Estimated from the data sheet of an H100 with 80 GB, and not measured.

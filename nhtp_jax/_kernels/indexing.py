@@ -27,6 +27,11 @@ def take(values: Array | np.ndarray, indices: Array | np.ndarray, fill: float = 
     return lax.select(jnp.broadcast_to(inside, found.shape), found, jnp.full_like(found, fill))
 
 
+def entry(values: Array, index: Array, axis: int = 0) -> Array:
+    """`values[index]` along an axis, for one traced index. Past the end it gives the last."""
+    return lax.dynamic_index_in_dim(values, index, axis, keepdims=False, allow_negative_indices=False)
+
+
 def diagonal_blocks(matrix: Array, table: Array | np.ndarray) -> Array:
     """The block of `matrix` for each row of `table`, with zeros for an index past the end."""
     rows, columns, size = table[:, :, None], table[:, None, :], len(matrix)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import repeat_while
+from .indexing import entry
 from .reductions import diagonal_of, fused_reduce
 from .triangular import cholesky, divide
 
@@ -44,7 +45,7 @@ class Factor(NamedTuple):
 
 def _divide_by_rows(lower: Array, columns: Array) -> Array:
     def substitute(k: Array, solved: Array) -> Array:
-        row = lax.dynamic_index_in_dim(lower, k, keepdims=False, allow_negative_indices=False)
+        row = entry(lower, k)
         return lax.dynamic_update_index_in_dim(solved, (columns[k] - row @ solved) / row[k], k, 0)
 
     return lax.fori_loop(0, len(columns), substitute, jnp.zeros_like(columns))

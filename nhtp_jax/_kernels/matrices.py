@@ -1,7 +1,6 @@
 """What the fast path asks of a data matrix. Its columns are the lines that entries of `x` multiply."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import on_lone_cpu
+from .indexing import entry
 from .reductions import fused_reduce
 from .sparse_matrix import multiply_entries
 
@@ -107,13 +107,14 @@ def _sum_over_rows(term: Callable[..., Array], array: Array, factors: list[Array
     """The sum of `term(row, *factors of that row)`, which must be zero where the factors are."""
     length = len(array)
     step = min(_UNROLLED_ROWS, length)
-    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def add_rows(i: Array, total: Array) -> Array:
         start = jnp.minimum(i * step, length - step)  # the last rows overlap, and count once
         for k in range(step):
             fresh = start + k >= i * step
-            total += term(at(array, start + k), *(jnp.where(fresh, at(factor, start + k), 0) for factor in factors))
+            total += term(
+                entry(array, start + k), *(jnp.where(fresh, entry(factor, start + k), 0) for factor in factors)
+            )
         return total
 
     return lax.fori_loop(0, -(-length // step), add_rows, jnp.zeros(array.shape[1], dtype))

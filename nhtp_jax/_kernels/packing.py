@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental import multihost_utils
 
 T = TypeVar("T")
 
@@ -34,10 +35,16 @@ class Packed(Generic[T]):
         if isinstance(self.bits, jax.core.Tracer):
             scalars = iter(_from_bits(self.bits, dtypes))
         else:
-            bits = np.asarray(self.bits)
+            bits = fetch(self.bits)
             scalars = (bits[..., k].astype(_unsigned(dtype)).view(dtype) for k, dtype in enumerate(dtypes))
         others = iter(self.others)
         return jax.tree.unflatten(self.tree, [next(others if dtype is None else scalars) for dtype in self.dtypes])
+
+
+def fetch(array: Any) -> np.ndarray:
+    """All of an array, even one that several processes hold parts of."""
+    is_spread = isinstance(array, Array) and not (array.is_fully_addressable or array.is_fully_replicated)
+    return multihost_utils.process_allgather(array, tiled=True) if is_spread else np.asarray(array)
 
 
 def pack(value: T) -> Packed[T]:

@@ -20,15 +20,10 @@ def fused_reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), axis: 
     return list(lax.reduce(tuple(terms), tuple(np.zeros((), a.dtype) for a in terms), combine, (axis,)))
 
 
-def lowest(values: Array) -> tuple[Array, Array]:
-    """The least value, and where it first stands. None may be NaN."""
-
-    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
-
-    nothing = np.array(np.inf, values.dtype), np.int32(len(values) - 1)
-    return lax.reduce((values, lax.iota(jnp.int32, len(values))), nothing, combine, (0,))
+def argmax(scores: Array) -> Array:
+    """The first index of the largest score. XLA's own is a scalar loop on a CPU, and these two are vectorised."""
+    last = len(scores) - 1
+    return jnp.min(jnp.where(scores == scores.max(), lax.iota(jnp.int32, len(scores)), last))
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -1,32 +1,36 @@
 """What every stage is given, and what it hands to the next."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.result import History
 from .._constraints.region import Region
 from .._constraints.sparsity import Sparsity
+from .._core.status import History
+from .._objective.compressed import Compression
 from .._objective.objective import Objective
-from .._objective.product import Block
+from .metric import Metric
+from .stored_hessian import Expansion, StoredHessian
 
-if TYPE_CHECKING:
-    from .gram import Gram
-    from .metric import Metric
+UNDECIDED, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status, until the finish gives one
 
 
-class Controls(NamedTuple):
-    """The numbers that a call sets at run time. None of them causes a compilation."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """The numbers that a call sets. Only the length of the history causes a compilation."""
 
     s: Any
     effort: Any
-    share: Any  # of the search's budget, which the sizes of a path divide among them
+    share: Any  # of the search's patience, which the sizes of a path divide among them
     trims: Any  # whether a search looks for a smaller support once the target is met
     tol: Any  # negative for the default
     max_iter: Any
+    history: int | None = field(metadata={"static": True})
 
 
 class Point(NamedTuple):
@@ -58,6 +62,15 @@ class Tally(NamedTuple):
             history = History(**{k: getattr(history, k).at[index].set(v, mode="drop") for k, v in entries.items()})
         return Tally(self.iterations + counts, history)
 
+    def record_fits(self, values: Array, count: Array) -> "Tally":
+        """`count` more iterations, each a full step to an exact fit with the next of `values`."""
+        history = self.history
+        if history is not None and len(history.fun):
+            order = jnp.arange(len(values), dtype=jnp.int32)
+            indices = jnp.where(order < count, self.iterations + order, len(history.fun))
+            history = History(*(old.at[indices].set(new, mode="drop") for old, new in zip(history, (values, 0, 1))))
+        return Tally(self.iterations + count, history)
+
 
 class Ending:
     """How the descent or the search stands. From `DONE` on, there is nothing to search for."""
@@ -70,37 +83,56 @@ class Ending:
     NONFINITE = np.int32(5)
 
 
-class Handoff(NamedTuple):
-    """The best point so far, and what is worth keeping about it."""
-
-    point: Point
-    metric: "Metric | None"  # None where the task has a Gram matrix, which holds the metric
-    blocks: tuple[Block, ...] | None  # the columns gathered last, where keeping them pays
-    tally: Tally
-    start_value: Array
-    ending: Array
-
-
 class Solution(NamedTuple):
+    """What the result and its derivatives need of the last handoff."""
+
     chosen: Array  # only the units in use
     z: Array
     value: Array
-    scale: Array  # a positive guess of the Hessian's diagonal at the slots
+    scale: Array
     status: Array
     residual: Array
     tally: Tally
 
 
-@dataclass(frozen=True)
+class Handoff(NamedTuple):
+    """The best point so far, and what is worth keeping about it."""
+
+    point: Point
+    tally: Tally
+    start_value: Array  # f at the projected x0, or NaN until that is known
+    ending: Array
+    status: Array
+    residual: Array
+    scale: Array  # a positive guess of the Hessian's diagonal at the slots
+    metric: Metric | None  # None where the task's stored Hessian holds it
+    memory: Any  # the method's own, such as gathered columns. The driver lets each program overwrite it.
+
+    @property
+    def solution(self) -> Solution:
+        chosen, z, value, _ = self.point
+        return Solution(chosen, z, value, self.scale, self.status, self.residual, self.tally)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Task:
-    """One problem with its data: minimise `problem` over `region`, on a working set that `sparsity` allows."""
+    """One problem with its data: minimise `objective` over `region`, on a working set that `sparsity` allows.
+
+    Attributes:
+        x0: The start, as one real vector.
+        stored: For pivoting, the Hessian of f, and `expansion` its other terms.
+        compression: On tall data, what `objective` stands in for.
+    """
 
     objective: Objective
     sparsity: Sparsity
     region: Region
     controls: Controls
+    x0: Array
     target: Array | None
-    gram: "Gram | None"
+    stored: StoredHessian | None
+    expansion: Expansion | None
+    compression: Compression | None
 
     @property
     def epsilon(self) -> float:
@@ -116,10 +148,14 @@ class Task:
     def filled(self, point: Point) -> Array:
         return self.sparsity.filled(self.used(point))
 
-    def metric(self, carried: "Metric | None") -> "Metric":
-        metric = carried if self.gram is None else self.gram.metric
+    def metric(self, best: Handoff) -> Metric:
+        metric = best.metric if self.stored is None else self.stored.metric
         assert metric is not None
         return metric
+
+    def has_room(self, point: Point) -> Array:
+        """Whether more units may join, and are wanted."""
+        return (self.filled(point) < self.controls.s) & ~self.meets_target(point)
 
     def meets_target(self, point: Point) -> Any:
         return np.False_ if self.target is None else (point.value <= self.target) & point.feasible
@@ -130,10 +166,3 @@ class Task:
         if new.violation is not None and old.violation is not None:
             lower = jnp.where(new.feasible & old.feasible, lower, new.violation < 0.999 * old.violation)
         return lower & jnp.isfinite(new.value)
-
-
-class Stage(Protocol):
-    """A loop with a state of its own."""
-
-    def running(self, state: Any) -> Array: ...
-    def step(self, state: Any) -> Any: ...

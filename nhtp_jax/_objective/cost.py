@@ -51,6 +51,12 @@ class Cost:
         self.gradient = self.rest + self._passes(hardware.read) + per_entry
         self.gradient_of_many = self.rest_of_many + self._passes(0) + per_entry
 
+    @property
+    def restricted_share(self) -> float:
+        """Of the work of one value and gradient, that in products which need only the active columns."""
+        products = 2 * self._passes(self.hardware.read)
+        return products / (products + self.rest)
+
     def _passes(self, read: float) -> float:
         sparse, multiply = self.hardware.sparse_read, self.hardware.multiply
         products = self.structure.products

@@ -70,7 +70,7 @@ class CurvaturePlan:
         return [table for table in units.size_classes() if table.size * table.shape[1] <= limit]
 
     def _groups_span_columns(self) -> bool:
-        return any(p.columns_factor > 1 for p in self.structure.products)
+        return any(p.columns_per_unit > 1 for p in self.structure.products)
 
 
 class Curvature:

@@ -26,6 +26,11 @@ class Leaf(NamedTuple):
         return self.start + self.width * math.prod(self.shape)
 
 
+def flatten(arrays: Sequence[Any], dtype: Any) -> Array:
+    parts = [jnp.stack([jnp.real(a), jnp.imag(a)], axis=-1) if jnp.iscomplexobj(a) else jnp.asarray(a) for a in arrays]
+    return jnp.concatenate([part.astype(dtype).ravel() for part in parts])
+
+
 @dataclass(frozen=True)
 class Layout:
     tree: Any
@@ -43,13 +48,6 @@ class Layout:
     @property
     def size(self) -> int:
         return self.leaves[-1].stop
-
-    def flatten(self, arrays: Sequence[Any]) -> Array:
-        parts = [
-            jnp.stack([jnp.real(a), jnp.imag(a)], axis=-1) if leaf.width == 2 else jnp.asarray(a)
-            for leaf, a in zip(self.leaves, arrays)
-        ]
-        return jnp.concatenate([part.astype(self.dtype).ravel() for part in parts])
 
     def split(self, x: Array) -> list[Array]:
         arrays = []

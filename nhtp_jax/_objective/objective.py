@@ -1,17 +1,19 @@
 """A flat objective: the few operations through which a method knows f."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kernels.indexing import scatter
 from .jaxpr.program import Op, Values, apply
-from .linearised import Slopes
+from .linearised import Linearised, Slopes
 from .product import Block
 from .restrict import Restricted
 from .structure import Structure
+
+_CHUNK_ENTRIES = 2**22
 
 
 class Objective:
@@ -75,10 +77,33 @@ class Objective:
     def gradient_given(self, x: Array, ys: Sequence[Array]) -> Array:
         return self.pull_back(jax.grad(self.outer, (0, 1))(x, list(ys)))
 
-    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        """At any vector, sparse or not."""
-        value, slopes = jax.value_and_grad(self.outer, (0, 1))(x, self.full_products(x))
+    def value_and_gradient(self, x: Array | None) -> tuple[Array, Array]:
+        """At any vector, sparse or not. None stands for zero, which saves a pass over the data."""
+        x, ys = self._origin() if x is None else (x, self.full_products(x))
+        value, slopes = jax.value_and_grad(self.outer, (0, 1))(x, ys)
         return value, self.pull_back(slopes)
+
+    def value(self, x: Array) -> Array:
+        return self.outer(x, self.full_products(x))
+
+    def _origin(self) -> tuple[Array, list[Array]]:
+        ys = [product.from_result(jnp.zeros(*product.result)) for product in self.structure.products]
+        return jnp.zeros(self.size, self.dtype), ys
+
+    def hessian_products(self, footprint: int) -> Callable[[Array], Array]:
+        """For a quadratic f: multiplies rows by the Hessian, a few at a time. Each holds `footprint` entries."""
+        around = Linearised(self.outer, *self._origin())
+        multiply = jax.vmap(lambda row: self.pull_back(around.change(row, self.full_products(row))))
+
+        def products(rows: Array) -> Array:
+            chunks = -(-len(rows) * footprint // _CHUNK_ENTRIES)
+            if chunks <= 1:
+                return multiply(rows)
+            chunk = -(-len(rows) // chunks)
+            padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0))).reshape(-1, chunk, self.size)
+            return lax.map(multiply, padded).reshape(-1, self.size)[: len(rows)]
+
+        return products
 
     def gradient(self, local: Restricted, z: Array) -> Array:
         return self.gradient_given(self.expand(local.slots, z), local.products(z))

@@ -7,19 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._constraints.units import FREE, Units
+from .degree import LINEAR, PRODUCTS, Degree, degree, degree_of
 from .jaxpr.program import Op, Program, Values, dependents, needed, run
 from .layout import Layout
-from .placement import REARRANGEMENTS, Placement, follow
+from .placement import Placement, follow
 from .product import Product, as_product
 
 # A dense block of a sparse matrix may have this many entries for each nonzero, or a small fixed size.
 _BLOCK_PER_NONZERO, _SMALL_BLOCK = 16, 2**24
-_ADDITIVE = REARRANGEMENTS | {
-    *("add", "add_any", "sub", "neg", "conj", "real", "imag", "complex", "convert_element_type", "stack"),
-    *("reduce_sum", "cumsum", "fft", "pad", "tile", "reduce_window_sum"),
-    *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "select_n"),
-}
-_MULTIPLICATIVE = {"mul", "dot_general", "conv_general_dilated", "sparse_product", "bcoo_dot_general"}
 _ENTRYWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "square", "integer_pow", "pow"),
     *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "tanh", "logistic", "sin", "cos", "cosh", "erf", "lgamma"),
@@ -35,7 +30,7 @@ def _is_entrywise(op: Op) -> bool:
 def _is_arithmetic(op: Op) -> bool:
     if op.bodies:
         return all(_is_arithmetic(inner) for body in op.bodies for inner in body.ops)
-    return op.name != "fft" and op.name in _ADDITIVE | _MULTIPLICATIVE | _ENTRYWISE | {"iota", "reduce_max"}
+    return op.name != "fft" and op.name in LINEAR | PRODUCTS | _ENTRYWISE | {"iota", "reduce_max"}
 
 
 class Structure:
@@ -119,28 +114,13 @@ class Structure:
             return "the active columns of the sparse matrix would be too large as a dense block"
         return product
 
-    def _degree(self, op: Op, degrees: list[float]) -> float:
-        """The degree of the outputs as polynomials in `x`, from those of the inputs."""
-        exact = any(not jnp.issubdtype(self.program.types[v].dtype, jnp.inexact) for v in op.outputs)
-        if not any(degrees):
-            return 0
-        # Whatever x chooses, such as an index or a branch, passes through an integer or a boolean.
-        if exact or (op.name == "scatter" and op.params["update_jaxpr"] is not None):
-            return math.inf
-        if op.name in _ADDITIVE or (op.name == "div" and not degrees[1]):
-            return max(degrees)
-        if op.name in _MULTIPLICATIVE:
-            return sum(degrees)
-        power = {"square": 2, "integer_pow": op.params.get("y", 0)}.get(op.name, 0)
-        return power * degrees[0] if power > 0 else math.inf
+    def _is_nonlinear(self, op: Op) -> bool:
+        return degree_of(self.program, op, [Degree(int(v in self.varying)) for v in op.inputs]).total > 1
 
     @cached_property
     def quadratic(self) -> bool:
         """Whether the Hessian is the same everywhere, so that it is measured once."""
-        degree: dict[int, float] = dict.fromkeys(self.program.leaves, 1)
-        for op in self.ops:
-            degree.update(dict.fromkeys(op.outputs, self._degree(op, [degree.get(v, 0) for v in op.inputs])))
-        return degree.get(self.program.output, 0) <= 2
+        return degree(self.program, self.ops, [self.program.output]).total <= 2
 
     @cached_property
     def diagonal_splits(self) -> bool:
@@ -156,7 +136,7 @@ class Structure:
         for op in self.ops:
             inputs = frozenset().union(*(routes.get(v, {v} & reach.keys()) for v in op.inputs))
             routes.update((v, inputs) for v in op.outputs if v not in reach)
-            if self._degree(op, [float(v in self.varying) for v in op.inputs]) > 1:
+            if self._is_nonlinear(op):
                 mixed.add(inputs)
 
         def meets_twice(group: frozenset[int]) -> bool:
@@ -173,7 +153,7 @@ class Structure:
         types, entrywise, totals = self.program.types, {p.op.outputs[0] for p in self.products}, set[int]()
         for op in self.ops:
             if not totals.isdisjoint(op.inputs) or (op.name == "reduce_sum" and op.inputs[0] in entrywise):
-                if self._degree(op, [float(v in self.varying) for v in op.inputs]) > 1:
+                if self._is_nonlinear(op):
                     return False
                 totals.update(op.outputs)
             elif seen := [v for v in op.inputs if v in entrywise]:

@@ -6,26 +6,32 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .devices import Spread, on_automatic_axes, spread_of
+from .devices import Spread, on_automatic_axes
 from .solver import Solver
 
 _FEW_LANES = 8
-_LANES_IN_CHUNK = 32
+_PIVOTING_LANES = 16
+_LANES_IN_CHUNK = 64
 _SMALL_GRADIENT = 1e5  # nanoseconds; the kernels of such a problem each run on one core
 _MOST_THREADS = 8
 
 
 class BatchLayout(NamedTuple):
-    """`lanes` members take a step together, out of a `chunk` on each device. `threads` chunks advance at once."""
+    """`lanes` items take a step together, out of a `chunk` on each device. `threads` chunks advance at once."""
 
     spread: Spread | None
     chunk: int
     lanes: int
     threads: int
+    room: int  # the numbers that all lanes together may hold
 
     @property
     def parts(self) -> int:
         return self.spread.parts if self.spread else 1
+
+    def lanes_for(self, footprint: int) -> int:
+        """Fewer, for a stage in which each holds so many numbers. They still divide the chunk."""
+        return max(count for count in _divisors(self.lanes) if count == 1 or count * footprint <= self.room)
 
     def on_devices(self, function: Callable[[Any, Any], Any], batched: Any, shared: Any) -> Any:
         if self.spread is None:
@@ -37,31 +43,40 @@ def _power_of_two_within(count: float) -> int:
     return 1 << max(0, int(count).bit_length() - 1)
 
 
-def lanes_for(solver: Solver) -> int:
-    """It does not depend on the batch, so that the arithmetic of a member does not either."""
-    plans, hardware = solver.plans, solver.plans.hardware
-    entries = plans.entries(searches=True) + solver.item_entries + plans.compresses * 4 * plans.footprint
-    lanes = min(hardware.most_lanes, hardware.scratch_bytes / (entries * solver.layout.dtype.itemsize))
-    if hardware.is_cpu and not plans.has_gram:
-        # Many lanes share one read of a large matrix. With a small one, few keep the last stragglers cheap.
-        lanes = min(lanes, _FEW_LANES * (1 + (plans.cost.gradient > _SMALL_GRADIENT)))
-    return _power_of_two_within(lanes)
+def _divisors(count: int) -> list[int]:
+    """Of a power of two, or of three times one."""
+    return [part for k in range(count.bit_length()) for part in (1 << k, 3 << k) if count % part == 0]
 
 
-def layout_for(solver: Solver, members: Any, *, from_host: bool, history: int | None) -> BatchLayout:
-    arrays, plans, hardware = jax.tree.leaves(members), solver.plans, solver.plans.hardware
-    spread = spread_of(arrays) if len(arrays[0]) else None
-    # Powers of two, so that batches of nearby sizes share a compilation.
-    count = 1 << max(0, len(arrays[0]) // (spread.parts if spread else 1) - 1).bit_length()
-    lanes, threads = lanes_for(solver) if hardware.is_cpu else min(lanes_for(solver), count), 1
+def layout_for(
+    solver: Solver,
+    count: int,
+    *,
+    spread: Spread | None = None,
+    history: int | None = None,
+    threaded: bool = False,
+    exact: bool = False,
+) -> BatchLayout:
+    """For `count` items. That is rounded up to a power of two, so that nearby sizes share a compilation.
+
+    An `exact` count is three times a power of two, and is not rounded.
+    """
+    hardware, method, is_small = solver.hardware, solver.method, solver.newton.cost.gradient <= _SMALL_GRADIENT
+    room, own = hardware.scratch_bytes // solver.layout.dtype.itemsize, solver.formulation.item_entries
+    count = 1 << max(0, count // (spread.parts if spread else 1) - 1).bit_length()
+    # On a CPU it does not depend on the batch, so that the arithmetic of an item does not either. Many lanes share one
+    # read of a large matrix. With a small one, few keep the last stragglers cheap.
+    on_cpu = _PIVOTING_LANES if method.name == "pivoting" else _FEW_LANES * (2 - is_small)
+    lanes = min(on_cpu if hardware.is_cpu else count, hardware.most_lanes, room / (method.state_entries + own))
+    lanes, threads = _power_of_two_within(lanes), 1
     # A library call in f may block one of XLA's threads, and several at once could block them all.
-    if from_host and hardware.is_cpu and jax.device_count() == 1 and solver.structure.is_arithmetic:
-        most = _MOST_THREADS if plans.cost.gradient <= _SMALL_GRADIENT else 2
-        threads = _power_of_two_within(min(_cores(), most, count // (2 * lanes)))
-    entries = plans.state_entries + solver.item_entries + 3 * (history or 0)
-    fitting = hardware.scratch_bytes / 2 / (threads * entries * solver.layout.dtype.itemsize)
-    chunk = min(count // threads, _LANES_IN_CHUNK * lanes, _power_of_two_within(fitting))
-    return BatchLayout(spread, max(chunk, lanes), lanes, threads)
+    if threaded and hardware.is_cpu and jax.device_count() == 1 and solver.structure.is_arithmetic:
+        threads = _power_of_two_within(min(_cores(), _MOST_THREADS if is_small else 2, count // lanes))
+    fitting = room / 2 / (threads * (method.state_entries + own + 3 * (history or 0)))
+    chunk = max(lanes, min(count // threads, _LANES_IN_CHUNK * lanes, _power_of_two_within(fitting)))
+    if exact and lanes >= 4:
+        chunk, lanes = 3 * chunk // 4, 3 * lanes // 4
+    return BatchLayout(spread, chunk, lanes, threads, room)
 
 
 def _cores() -> int:

@@ -1,6 +1,7 @@
-"""Follows one problem down a list of sizes and up again. Going up is what makes `fun` monotone."""
+"""A path: a loop over the driver, down a list of sizes and up again. Going up is what makes `fun` monotone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,52 +9,67 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._api.call import Inputs
-from .._api.result import History, Status
 from .._constraints.sparsity import ranked, top
+from .._core.status import Status
 from .._kernels.control import pick
-from .._kernels.indexing import blank, scatter, take
-from .._methods.task import Controls, Solution, Tally
-from .answer import for_each
-from .solver import ItemData, SharedData, Solver
-from .stages import Runner, refine
+from .._kernels.indexing import entry, scatter, take
+from .._kernels.packing import Packed, pack
+from .._methods.formulation import Formulation, ItemData, SharedData
+from .._methods.task import Controls, Ending, Handoff, Solution
+from .._objective.layout import flatten
+from .batch_layout import layout_for
+from .batches import solve_items
+from .driver import Driver
 
-_SHARED_SEARCHES = 3  # the warm starts of a path spend about the budgets of so many solves
+_SHARED_SEARCHES = 3  # the warm starts of a path together search about as long as so many solves
 _LEAST_SHARE = 0.02
 
 
 def follow(
-    runner: Runner,
-    inputs: Inputs,
-    controls: Controls,
+    driver: Driver,
+    shared: SharedData,
+    item: ItemData,
     *,
     ascending: np.ndarray,
     order: np.ndarray,
+    searches: bool,
     report: Callable[[Any, Any], None] | None,
 ) -> Solution:
-    """The solutions for `ascending[order]`."""
-    common, own = runner.prepare(inputs, controls)
-    sizes = ascending.astype(np.int32)
+    """The solutions for the sizes `ascending[order]`."""
+    method, sizes = driver.solver.method, ascending.astype(np.int32)
+    stages = driver.needed_of(method.stages, searches=searches)
+    shared, item = driver.prepare(stages, shared, item)
 
-    def visit(turn: Any, kept: Solution) -> Solution:
-        start, controls = runner.program(depart)(turn, kept, sizes, inputs.x0, common.controls)
-        found = runner.solve(common._replace(controls=controls), own, start)
-        kept = runner.program(keep)(turn, kept, found)
+    def visit(turn: Any, kept: Handoff) -> Handoff:
+        x0, controls = driver.program(_depart)(turn, kept, sizes, shared.x0, shared.controls)
+        kept = driver.program(_keep)(turn, kept, driver.run(stages, shared._replace(x0=x0, controls=controls), item))
         if report is not None:
-            report(turn + 1, np.nanmin(kept.value, initial=np.inf))
+            report(turn + 1, np.nanmin(kept.point.value, initial=np.inf))
         return kept
 
-    kept = runner.repeat(2 * len(sizes), visit, _unsolved(runner, len(sizes)))
-    return runner.program(arrange)(common, own, kept, sizes, order.astype(np.int32))
+    kept = driver.program(_unsolved, stages[0], len(sizes))(shared, item)
+    if driver.from_host:
+        for turn in np.arange(2 * len(sizes), dtype=np.int32):
+            kept = visit(turn, kept)
+    else:
+        kept = lax.fori_loop(jnp.int32(0), jnp.int32(2 * len(sizes)), visit, kept)
+    solutions = kept.solution
+    if method.deferred:
+        layout = layout_for(driver.solver, len(sizes), history=shared.controls.history)
+        items, best = driver.program(_as_batch)(item, kept, sizes)
+        solutions = solve_items(replace(driver, layout=layout), method.deferred, shared, items, best=best)
+    return driver.program(_arrange)(solutions, order.astype(np.int32))
 
 
-def _unsolved(runner: Runner, count: int) -> Solution:
-    solver = runner.solver
-    places, nan = solver.description.places, lambda *shape: blank((count, *shape), solver.layout.dtype, np.nan)
-    slots, integers = solver.units.capacity(places), lambda *shape: blank((count, *shape), np.int32)
-    history = None if runner.history is None else History(*[nan(runner.history)] * 3)
-    status = integers() + np.int32(Status.NONFINITE)
-    return Solution(integers(places), nan(slots), nan(), nan(slots), status, nan(), Tally(integers(), history))
+def _worth_keeping(formulation: Any, best: Handoff) -> Handoff:
+    """Only a compressed problem, which is small, goes on to a stage that needs the metric."""
+    return best._replace(memory=None, metric=best.metric if getattr(formulation, "compressed", None) else None)
+
+
+def _unsolved(formulation: Any, layout: None, first: Any, count: int, shared: SharedData, item: ItemData) -> Handoff:
+    shapes = jax.eval_shape(lambda: _worth_keeping(formulation, first.step(formulation.task(shared, item), None)))
+    blank = lambda a: jnp.full((count, *a.shape), jnp.nan if a.dtype.kind == "f" else 0, a.dtype)
+    return jax.tree.map(blank, shapes)._replace(status=jnp.full(count, Status.NONFINITE, jnp.int32))
 
 
 def _position(turn: Array, count: int) -> tuple[Array, Array]:
@@ -61,55 +77,62 @@ def _position(turn: Array, count: int) -> tuple[Array, Array]:
     return rising, jnp.where(rising, turn - count, count - 1 - turn)
 
 
-def _row(stacked: Solution, index: Array) -> Solution:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stacked)
+def _row(stacked: Any, index: Array) -> Any:
+    return jax.tree.map(lambda a: entry(a, index), stacked)
 
 
-def _is_usable(solution: Solution) -> Array:
-    return (solution.status != Status.NONFINITE) & (solution.status != Status.INFEASIBLE)
+def _has_failed(status: Array) -> Array:
+    return (status == Status.NONFINITE) | (status == Status.INFEASIBLE)
 
 
-def depart(
-    solver: Solver, turn: Array, kept: Solution, sizes: Array, x0: list[Any], controls: Controls
-) -> tuple[Array, Controls]:
+def _is_usable(best: Handoff) -> Array:
+    return ~_has_failed(best.status) & (best.ending != Ending.NONFINITE)
+
+
+def _depart(formulation: Formulation, layout: None, stage: None, *arrays: Any) -> tuple[list[Array], Controls]:
     """The start and the controls of one visit."""
-    count, flat = len(sizes), solver.layout.flatten(x0)
-    rising, index = _position(turn, count)
+    turn, kept, sizes, x0, controls = arrays
+    count, d = len(sizes), formulation.description
+    (rising, index), flat = _position(turn, count), flatten(x0, d.layout.dtype)
     neighbour = _row(kept, jnp.clip(jnp.where(rising, index - 1, index + 1), 0, count - 1))
     # The smallest size that holds x0 starts from it once, so that no larger size ends above f(x0).
-    least_to_hold_x0 = jnp.sum(sizes < jnp.sum(solver.units.used(flat)))
+    least_to_hold_x0 = jnp.sum(sizes < jnp.sum(d.units.used(flat)))
     afresh = (turn == 0) | (turn == count) | (~rising & (index > 0) & (index == least_to_hold_x0))
-    start = jnp.where(afresh | ~_is_usable(neighbour), flat, _pruned(solver, neighbour, sizes[index]))
+
+    slots, z = d.units.slots(neighbour.point.chosen), neighbour.point.z
+    energy = d.units.total(scatter(neighbour.scale * z**2, slots, d.layout.size))
+    largest = d.units.slots(top(ranked(energy), d.places, sizes[index]))
+    pruned = scatter(take(scatter(z, slots, d.layout.size), largest), largest, d.layout.size)
+
     share = jnp.where(turn == 0, 1, np.clip(_SHARED_SEARCHES / (2 * count), _LEAST_SHARE, 1)).astype(flat.dtype)
-    effort = jnp.where(sizes[index] < solver.units.count, controls.effort, 0)
-    return start, controls._replace(s=sizes[index], effort=effort, share=share)
+    effort = jnp.where(sizes[index] < d.units.count, controls.effort, 0)
+    start = jnp.where(afresh | ~_is_usable(neighbour), flat, pruned)
+    return d.layout.split(start), replace(controls, s=sizes[index], effort=effort, share=share)
 
 
-def _pruned(solver: Solver, solution: Solution, limit: Array) -> Array:
-    """The solution's `x`, cut down to the `limit` units that matter most under Jacobi scaling."""
-    units, size = solver.units, solver.layout.size
-    slots = units.slots(solution.chosen)
-    energy = units.total(scatter(solution.scale * solution.z**2, slots, size))
-    kept = units.slots(top(ranked(energy), len(solution.chosen), limit))
-    return scatter(take(scatter(solution.z, slots, size), kept), kept, size)
-
-
-def keep(solver: Solver, turn: Array, kept: Solution, found: Solution) -> Solution:
-    _, index = _position(turn, len(kept.value))
-    earlier = _row(kept, index)
+def _keep(
+    formulation: Formulation, layout: None, stage: None, turn: Array, kept: Handoff, new: Packed[Handoff]
+) -> Handoff:
+    _, index = _position(turn, len(kept.status))
+    earlier, found = _row(kept, index), _worth_keeping(formulation, new.unpack())
     # Between values that differ by rounding, a converged point wins.
-    margin = 4 * solver.structure.epsilon * jnp.abs(found.value)
-    lower = found.value < earlier.value + jnp.where(earlier.status == Status.CONVERGED, -margin, margin)
+    margin = 4 * formulation.structure.epsilon * jnp.abs(found.point.value)
+    lower = found.point.value < earlier.point.value + jnp.where(earlier.status == Status.CONVERGED, -margin, margin)
     best = pick((lower & _is_usable(found)) | ~_is_usable(earlier), found, earlier)
     return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), kept, best)
 
 
-def arrange(solver: Solver, common: SharedData, own: ItemData, kept: Solution, sizes: Array, order: Array) -> Solution:
-    if solver.plans.compresses:
-        at_size = lambda size: common._replace(controls=common.controls._replace(s=size))
-        one = lambda pair: refine(solver, at_size(pair[1]), own, pair[0])
-        kept = for_each(solver, one, (kept, sizes), 2 * solver.plans.footprint)
-    # Where a larger size gains nothing, rounding must not make it look worse.
-    floor = lax.cummin(jnp.where(_is_usable(kept), kept.value, jnp.inf))
-    kept = kept._replace(value=jnp.where(_is_usable(kept), floor, kept.value))
-    return jax.tree.map(lambda a: a[order], kept)
+def _as_batch(formulation: Formulation, layout: None, stage: None, item: ItemData, kept: Handoff, sizes: Array) -> Any:
+    """Each size as an item, and its handoff."""
+    return jax.vmap(lambda s, best: (item._replace(s=s), pack(best)))(sizes, kept)
+
+
+def _arrange(formulation: Formulation, layout: None, stage: None, solutions: Solution, order: Array) -> Solution:
+    """A size whose answer is worse than a smaller one's takes that. Where only rounding differs, it takes the value."""
+    usable = ~_has_failed(solutions.status)
+    values, indices = jnp.where(usable, solutions.value, jnp.inf), lax.iota(jnp.int32, len(usable))
+    floor = lax.cummin(values)
+    lowest = lax.cummax(jnp.where(values == floor, indices, 0))
+    is_worse = usable & (values - floor > formulation.structure.epsilon**0.5 * jnp.abs(floor))
+    solutions = solutions._replace(value=jnp.where(usable, floor, solutions.value))
+    return jax.tree.map(lambda a: a[jnp.where(is_worse, lowest, indices)[order]], solutions)

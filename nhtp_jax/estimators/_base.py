@@ -13,7 +13,7 @@ from sklearn.metrics import check_scoring
 from sklearn.utils import Bunch, _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.result import Status
+from .._core.status import Status
 from ._compress import Sample, compressed
 from ._constraints import read_constraints
 from ._families.family import Family

@@ -12,8 +12,9 @@ from jax import Array
 from .._api.cheap_paths import cheap_paths
 from .._api.options import Options
 from .._api.path import path
-from .._api.result import Result, Status
+from .._api.result import Result
 from .._api.solve import solve
+from .._core.status import Status
 from ._constraints import Constraints
 from ._design import Design, rounded_up
 from ._families.family import Family

@@ -1,4 +1,4 @@
-"""The full from a fitted point: the gradient over all coordinates, and the metric when it is due."""
+"""The gradient over all coordinates at a fitted point, and the metric when it is due."""
 
 from typing import Any, NamedTuple
 
@@ -29,14 +29,14 @@ class GradientPlan:
         tables: The members of the groups that get a block of the metric.
         absorbs_free: Whether the metric is net of what refitting the free entries absorbs.
         always_measures: Whether that is cheap enough, and of use, at every step.
-        work: The cost of one survey of the descent.
+        work: The cost of one full gradient in the descent.
     """
 
-    def __init__(self, cost: Cost, refit: RefitPlan, *, has_gram: bool, has_equalities: bool) -> None:
+    def __init__(self, cost: Cost, refit: RefitPlan, *, has_equalities: bool) -> None:
         structure, free = cost.structure, len(cost.structure.units.free)
         self.curvature = CurvaturePlan(cost)
-        self.tables = structure.units.size_classes() if has_gram else self.curvature.tables
-        affordable = has_gram or (free <= _MOST_ABSORBED and free * structure.layout.size <= 2**24)
+        self.size, self.tables = structure.layout.size, self.curvature.tables
+        affordable = free <= _MOST_ABSORBED and free * structure.layout.size <= 2**24
         self.absorbs_free = free > 0 and affordable and not has_equalities
         measuring = self.curvature.work + self.absorbs_free * (cost.gradient + free * cost.gradient_of_many)
         cheap = measuring <= min(2 * (refit.work + cost.gradient), cost.hardware.search / 10)
@@ -60,25 +60,24 @@ class FullGradient(NamedTuple):
     x: Array
     gradient: Array  # of the Lagrangian, and net of the free entries where the metric is
     scaled_gradient: Array  # the same, projected and divided by the metric
-    metric: Metric | None
+    metric: Metric
     undefined: Array  # the gradient is not finite
     flat: Array  # rounding explains every slope, on the support and off it
-    curvature: Curvature | None  # if the survey was sure to measure
+    curvature: Curvature | None  # if `measures` was True
 
 
 def full_gradient(
-    plan: GradientPlan, newton: Newton, fit: Fit, carried: Metric | None, *, measures: Array | bool
+    plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, *, measures: Array | bool
 ) -> FullGradient:
     task, (z, value, _, products, constraints), curvature = newton.task, fit.sample, None
     x, bounds, free = task.objective.expand(newton.local.slots, z), task.region.bounds, task.objective.units.free
-    if carried is None or measures is False:
-        carried, gradient = carried and _rescaled(carried, newton, fit), task.objective.gradient_given(x, products)
+    if measures is False:
+        metric, gradient = _rescaled(metric, newton, fit), task.objective.gradient_given(x, products)
     elif measures is True:
         curvature = curvature_at(plan, newton, fit, x)
-        carried, gradient = _measure(plan, curvature)
+        metric, gradient = _measure(plan, curvature)
     else:
-        carried, gradient = _measure_if(measures, plan, newton, fit, x, _rescaled(carried, newton, fit))
-    metric = task.metric(carried)
+        metric, gradient = _measure_if(measures, plan, newton, fit, x, _rescaled(metric, newton, fit))
     if constraints is not None:
         # Until the equalities hold, only a move towards them counts.
         normals, values = task.region.normals(x, metric.scale)
@@ -100,7 +99,7 @@ def full_gradient(
         flat = jnp.where(broken, (flaws == 0) & (inside + outside == 0), flat)
     gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
     scaled_gradient = displacement(plan.tables, metric, projected(gradient, x, bounds))
-    return FullGradient(x, gradient, scaled_gradient, carried, flaws > 0, flat, curvature)
+    return FullGradient(x, gradient, scaled_gradient, metric, flaws > 0, flat, curvature)
 
 
 def fits_exactly(newton: Newton, fit: Fit) -> Array:

@@ -15,7 +15,7 @@ from ...._kernels.reductions import diagonal_of, fused_reduce
 from ...._kernels.triangular import cholesky, divide
 
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
-_WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
+WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
 _UNCURVED = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
 _UNRESOLVED = 1e3  # the doubt where the second factorisation fails, on curvature that is negative or noise
@@ -83,7 +83,7 @@ class Whitening(NamedTuple):
         lower = self.factor.lower
         probe = divide(lower, jnp.asarray(np.sin(np.arange(1, len(lower) + 1) ** 2)[:, None], lower.dtype))[:, 0]
         (compliance,) = fused_reduce(peaks=[jnp.maximum(probe**2, diagonal_of(lower) ** -2)])
-        return (_WEAK_PIVOT * shift * compliance > 1) & (shift < INDEFINITE)
+        return (WEAK_PIVOT * shift * compliance > 1) & (shift < INDEFINITE)
 
 
 def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
@@ -100,7 +100,7 @@ def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
     tangent = identity - filler
     scaled = tangent @ (weight[:, None] * matrix * weight[None, :]) @ tangent
     # A filler far above the tangent curvature would round that away.
-    filler *= jnp.clip(jnp.abs(diagonal_of(scaled)).max(), _WEAK_PIVOT * least_shift(len(matrix), matrix.dtype) / 4, 1)
+    filler *= jnp.clip(jnp.abs(diagonal_of(scaled)).max(), WEAK_PIVOT * least_shift(len(matrix), matrix.dtype) / 4, 1)
     return Whitening(Factor(cholesky(scaled + filler + shift * identity), weight), tangent, filler)
 
 

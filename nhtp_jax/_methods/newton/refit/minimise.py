@@ -9,7 +9,7 @@ from jax import Array
 
 from ...._kernels.control import repeat_while, when
 from ...._kernels.reductions import fused_reduce
-from .newton import Fit, Newton, first_fit
+from .newton import Fit, Newton, first_fit, moved
 
 _MOST_TRIALS = 60
 _BELOW_CUTOFF, _ABOVE_CUTOFF = 0.05, 0.3  # what may be left to gain, as a share of the distance from the cutoff
@@ -63,7 +63,7 @@ def _by_one_step(newton: Newton, start: Fit, *, exact: Array, may_move: Any) -> 
     before = newton.evaluate(start.sample.z)
     direction = start.direction._replace(shift=_SAFE_SHIFT * start.direction.shift)
     step = newton.solve_system(Fit(before, direction, *start[2:]), exact=exact, centred=True).step
-    after = newton.evaluate(newton.moved(before.z, jnp.where(jnp.isfinite(step) & may_move, step, 0)))
+    after = newton.evaluate(moved(before.z, jnp.where(jnp.isfinite(step) & may_move, step, 0), newton.task.epsilon))
     move = after.z - before.z
     end_slope, sloping, changed, norm_squared = fused_reduce(
         [after.gradient * move, after.gradient**2 / newton.scale, move != 0, newton.diagonal * after.z**2]

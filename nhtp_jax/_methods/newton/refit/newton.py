@@ -94,10 +94,6 @@ class Newton:
         )
         return Sample(z, value, gradient, products, constraints)
 
-    def moved(self, z: Array, step: Array) -> Array:
-        """Where an entry cancels, what is left is rounding. Zero is exact, and may be the answer."""
-        return jnp.where(jnp.abs(z + step) <= min(self.task.epsilon**0.75, 1e-3) * jnp.abs(z), 0, z + step)
-
     def rounding(self, fit: Fit) -> Array:
         """A gain that neither f nor z can resolve."""
         epsilon = self.task.epsilon
@@ -106,7 +102,7 @@ class Newton:
     def try_step(self, fit: Fit) -> tuple[Fit, Trial]:
         """One trial of the line search."""
         start, length, epsilon, bounds = fit.sample, fit.length, self.task.epsilon, self.region.bounds
-        sample = self.evaluate(self.moved(start.z, length * fit.direction.step))
+        sample = self.evaluate(moved(start.z, length * fit.direction.step, epsilon))
         move, slope = sample.z - start.z, projected(sample.gradient, sample.z, bounds)
         curvature = jnp.where(fit.direction.curvature > 0, fit.direction.curvature, self.scale)
         *slopes, sloping, changed, norm_before, norm_after = fused_reduce(
@@ -123,21 +119,21 @@ class Newton:
         noise = 8 * epsilon * (jnp.abs(start.value) + norm_before)
         if not self.local.structure.quadratic:  # the slopes at the ends of a step do not show a hill between them
             noise = jnp.clip(noise, *(share * jnp.abs(start.value) for share in _unseen_rise(epsilon)))
-        moved = secant.is_acceptable(noise=noise) & ~stays
+        accepted = secant.is_acceptable(noise=noise) & ~stays
         if sample.constraints is not None:
-            moved &= sample.constraints.violation == 0
+            accepted &= sample.constraints.violation == 0
 
         shorter = length * secant.shortening(again=length < 1)
         if bounds is not None:  # never skip the step that lands on a bound, or z would only creep towards it
             landing = first_bound(start.z, fit.direction.step, bounds)
             shorter = jnp.where(length > landing, jnp.maximum(shorter, landing), shorter)
         longer = jnp.where(secant.is_still_steep() & (length >= 1), 2 * length, 1)
-        length = jnp.where(stays, 1, jnp.where(moved, longer, shorter))
+        length = jnp.where(stays, 1, jnp.where(accepted, longer, shorter))
         hopeless = (sloping == 0) | ~jnp.isfinite(sample.value) | ~self.point(fit._replace(sample=sample)).feasible
         gain_left = jnp.abs(secant.end_slope) + sloping / 2
         if not self.plan.direct:  # the gradient that CG leaves is where f curves least
             gain_left += _LEFT_BY_CG * jnp.abs(secant.change)
-        trial = Trial(moved, moved | stays, jnp.where(stays, hopeless, changed == 0), gain_left)
+        trial = Trial(accepted, accepted | stays, jnp.where(stays, hopeless, changed == 0), gain_left)
         return Fit(
             sample=pick(trial.arrived, sample, start),
             direction=fit.direction
@@ -149,14 +145,8 @@ class Newton:
         ), trial
 
     def _system(self, fit: Fit) -> System:
-        (z, _, gradient, products, constraints), local, gram = fit.sample, self.local, self.task.gram
+        (z, _, gradient, products, constraints), local = fit.sample, self.local
         bend = lambda directions: self.region.bend(z, constraints, directions)
-
-        def matrix() -> Array:
-            is_known = gram is not None and gram.metric.absorbed is None
-            entries = local.slots[:, None], local.slots[None, :]
-            own = gram.hessian.at[entries].get(mode="clip") if gram and is_known else local.hessian(z, ys=products)
-            return own + bend(jnp.eye(len(z), dtype=z.dtype))
 
         def product() -> jax.tree_util.Partial:
             own = local.hessian_product(z)
@@ -169,7 +159,7 @@ class Newton:
             guess = jnp.where((fresh > 0) & (fresh < jnp.inf), fresh, guess)
         active = local.live & ~held(gradient, z, self.region.bounds)
         return System(
-            matrix=matrix,
+            matrix=lambda: local.hessian(z, ys=products) + bend(jnp.eye(len(z), dtype=z.dtype)),
             products=lambda rows: local.hessian(z, rows, products) + bend(rows),
             product=product,
             guess=guess,
@@ -246,9 +236,18 @@ class Newton:
         return fit._replace(direction=direction, length=jnp.where(usable, fit.length, 0), norm_squared=norm_squared)
 
     def residual(self, fit: Fit, gain: Array) -> Array:
-        """The length of the Newton step that would gain this, as a share of its own and z's, under Jacobi scaling."""
-        distance, norm = jnp.sqrt(2 * gain), jnp.sqrt(fit.norm_squared)
-        return jnp.where(gain == 0, 0, jnp.where(gain < jnp.inf, distance / (distance + norm), 1))
+        return residual_of(gain, fit.norm_squared)
+
+
+def residual_of(gain: Array, norm_squared: Array) -> Array:
+    """The length of the Newton step that would gain this, as a share of its own and z's, under Jacobi scaling."""
+    distance, norm = jnp.sqrt(2 * gain), jnp.sqrt(norm_squared)
+    return jnp.where(gain <= 0, 0, jnp.where(gain < jnp.inf, distance / (distance + norm), 1))
+
+
+def moved(z: Array, step: Array, epsilon: float) -> Array:
+    """Where an entry cancels, what is left is rounding. Zero is exact, and may be the answer."""
+    return jnp.where(jnp.abs(z + step) <= min(epsilon**0.75, 1e-3) * jnp.abs(z), 0, z + step)
 
 
 def _unseen_rise(epsilon: float) -> tuple[float, float]:

@@ -24,7 +24,7 @@ class RefitPlan:
 
     def __init__(self, cost: Cost, *, is_plain: bool, in_batch: bool) -> None:
         structure, hardware, places = cost.structure, cost.hardware, cost.structure.places
-        self.is_plain = is_plain
+        self.structure, self.is_plain = structure, is_plain
         self.slots = structure.units.capacity(places)
         self.trial_work, hessian_work = cost.restricted_gradient(places), cost.hessian(places)
         self.dense_fits = cost.fits(self.slots, self.slots)

@@ -26,12 +26,9 @@ class Model(NamedTuple):
 
 def whole_model(plan: GradientPlan, newton: Newton, fit: Fit, full: FullGradient, metric: Metric) -> Model:
     """Every unit is a candidate. Units are single entries."""
-    task, local, units = newton.task, newton.local, newton.task.objective.units
-    if task.gram is None:
-        curvature = full.curvature or curvature_at(plan, newton, fit, full.x)
-        rows, diagonal = curvature.rows(len(local.slots)), jnp.abs(metric.diagonal)
-    else:
-        rows, diagonal = jnp.take(task.gram.hessian, local.slots, axis=0, mode="clip"), metric.scale
+    local, units = newton.local, newton.task.objective.units
+    curvature = full.curvature or curvature_at(plan, newton, fit, full.x)
+    rows, diagonal = curvature.rows(len(local.slots)), jnp.abs(metric.diagonal)
     coordinates = np.arange(units.size) if units.owner is None else np.flatnonzero(units.owner >= 0)
     counted = lambda values: take(values.T, coordinates).T
     return Model(
@@ -49,10 +46,7 @@ def shortlist_model(newton: Newton, fit: Fit, full: FullGradient, shortlist: Arr
     objective, both = task.objective, jnp.concatenate([newton.chosen, shortlist])
     slots = objective.units.slots(both)
     z = take(full.x, slots)
-    if task.gram is None:
-        hessian = objective.restrict(both).hessian(z, ys=fit.sample.products)
-    else:
-        hessian = task.gram.hessian.at[slots[:, None], slots[None, :]].get(mode="clip")
+    hessian = objective.restrict(both).hessian(z, ys=fit.sample.products)
     hessian += task.region.on(slots, objective.size).bend(z, fit.sample.constraints, jnp.eye(len(z), dtype=z.dtype))
     if objective.units.width == 1:
         coordinates, coupling = slots[own:, None], hessian[:own, own:, None]

@@ -5,12 +5,11 @@ import math
 from jax import Array
 
 from ...._objective.cost import Cost
+from ...patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
 from ..full_gradient import GradientPlan
 from ..refit.plan import RefitPlan
 
-EXTENSION = 8  # how many budgets a search may spend while it keeps gaining
-_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 2000, 80  # that a budget buys
-_PROGRESS, _PROGRESS_IN_BATCH = 1e-3, 3e-2
+_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_IN_BATCH = 8, 2000, 80  # that may pass without progress
 _SHORTLIST_SLOTS, _SHORTEST_LIST = 128, 32
 _MOST_AT_ONCE = 32
 _SHORT_ROUND = 20
@@ -21,70 +20,55 @@ class SwapPlan:
     shortlist: The number of candidates that are ranked, or None for all.
     at_once: The most swaps that one proposal makes.
     is_partial: Whether a ranking may miss the best candidate.
-    proposals: The most working sets that a ranking puts on the candidates.
+    proposals: The most working sets that a ranking proposes.
     """
 
-    def __init__(
-        self, cost: Cost, gradient: GradientPlan, *, has_gram: bool, is_plain: bool, curved: bool, budget: float
-    ) -> None:
+    def __init__(self, cost: Cost, gradient: GradientPlan, *, is_plain: bool, curved: bool, patience: float) -> None:
         structure, hardware = cost.structure, cost.hardware
         units, places, slots = structure.units, structure.places, structure.units.capacity(structure.places)
         shortlist = max(1, min(units.count, max(_SHORTEST_LIST, _SHORTLIST_SLOTS // units.width)))
         wide, pairs = units.capacity(places + shortlist), places * shortlist * units.width**2
-        measuring = 0 if has_gram else cost.gather(places + shortlist) + cost.hessian(places + shortlist)
+        measuring = cost.gather(places + shortlist) + cost.hessian(places + shortlist)
         short_work = measuring + cost.gradient + 8 * hardware.elementwise * pairs * units.width
         short_fits = cost.fits(wide, wide) and pairs <= hardware.dense_entries
 
         # Ranking every candidate needs the exact diagonal. It finds those that a gradient does not show.
-        rows = 0 if has_gram else cost.gradient + slots * cost.gradient_of_many
+        rows = cost.gradient + slots * cost.gradient_of_many
         whole_work = rows + slots * units.size * (hardware.multiply * slots + 7 * hardware.elementwise)
-        has_diagonal = has_gram or (gradient.curvature.exact and (structure.quadratic or gradient.always_measures))
+        has_diagonal = gradient.curvature.exact and (structure.quadratic or gradient.always_measures)
         possible = units.width == 1 and has_diagonal and not curved and cost.fits(slots, units.size)
-        whole = possible and (has_gram or whole_work <= max(budget / 40, short_work))
+        whole = possible and whole_work <= max(patience / 40, short_work)
 
         self.shortlist = None if whole else shortlist
         self.work = (whole_work if whole else short_work) + 8 * hardware.wait
-        self.affordable = (whole or short_fits) and self.work <= budget / 4
+        self.affordable = (whole or short_fits) and self.work <= patience / 4
         candidates = self.shortlist or units.count
-        self.exact = is_plain
+        self.exact, self.stand_ins = is_plain, 0.5
         self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
+        self.footprint = 3 * (slots * units.size if whole else wide * (wide * units.width + cost.largest_value))
         self.is_partial = candidates < units.count
         self.proposals = 1 + 2 * (self.at_once > 1) + self.is_partial
 
 
 class SearchPlan:
     """Attributes:
-    budget: The work, at effort 1, that may pass without a gain of `progress` before the search ends.
     round: The number of moves in a round of momentum. A `swap_round` costs as much for a quadratic f, and
         four times as much for any other.
     swaps: None where ranking them costs too much.
     """
 
-    def __init__(
-        self,
-        cost: Cost,
-        refit: RefitPlan,
-        gradient: GradientPlan,
-        *,
-        has_gram: bool,
-        curved: bool,
-        in_batch: bool,
-    ) -> None:
+    def __init__(self, cost: Cost, refit: RefitPlan, gradient: GradientPlan, *, curved: bool, in_batch: bool) -> None:
         self.refit, self.gradient, self.structure = refit, gradient, cost.structure
         self.in_batch = in_batch
         self.step_work = refit.work + gradient.work
         most = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
         steps = min(max(cost.hardware.search / self.step_work, _FEWEST_STEPS), most)
-        self.budget = steps * self.step_work
-        # Where even the fewest steps cost more than the usual budget, a gain must be larger to be worth more of them.
-        self.progress = (_PROGRESS_IN_BATCH if in_batch else _PROGRESS) * max(1, self.budget / cost.hardware.search)
+        work = steps * self.step_work
+        # Where even the fewest steps cost more than the usual patience, a gain must be larger to be worth more of them.
+        progress = (PROGRESS_IN_BATCH if in_batch else PROGRESS) * max(1, work / cost.hardware.search)
+        self.patience = Patience(work, progress)
         swaps = SwapPlan(
-            cost,
-            gradient,
-            has_gram=has_gram,
-            is_plain=refit.is_plain,
-            curved=curved,
-            budget=max(self.budget, cost.hardware.search),
+            cost, gradient, is_plain=refit.is_plain, curved=curved, patience=max(work, cost.hardware.search)
         )
         self.swaps = swaps if swaps.affordable else None
         self.round = 2 * round(min(max(steps / 10, _SHORT_ROUND), steps / 2) / 2)
@@ -102,4 +86,4 @@ class SearchPlan:
         return refit + moved * (self.gradient.work + swapped * ranking).astype(trials.dtype)
 
     def most_steps(self, effort: float) -> int:
-        return math.ceil(EXTENSION * effort * self.budget / (self.refit.fixed_work + self.refit.trial_work))
+        return math.ceil(EXTENSION * effort * self.patience.work / (self.refit.fixed_work + self.refit.trial_work))

@@ -1,31 +1,30 @@
 """The search's loop. Rounds of tabu swaps alternate with rounds of pursuit with momentum.
 
-Each step refits one proposal from the candidates. The walk moves there if that is downhill, or if the candidates has no
-other, and then draws up the next candidates. The best point is kept aside.
+Each step refits the next candidate support. The walk moves there if that is downhill, or if it is the last candidate,
+and then lists new candidates. The best point is kept aside.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._core.stage import Stage
 from ...._kernels.control import pick, when
 from ...._kernels.indexing import take
 from ...._kernels.reductions import fused_reduce
+from ...moves import without_a_few
+from ...patience import Spent, is_large_gain
 from ...task import Ending, Handoff, Point, Task
 from ..full_gradient import FullGradient, fits_exactly, full_gradient
 from ..refit.minimise import Refit, refit
 from ..refit.newton import Fit, Newton
 from ..threshold import NUDGE_LENGTH, hard_threshold, way_out
-from .budget import Budget, is_spent, spend, unspent
 from .plan import SearchPlan
 from .swaps import LOOKS, Situation, rank_swaps
-from .walk import Walk, arrive, eta, first_walk, is_swap, kick
-
-MOMENTUM = 0.8
-PATIENCE = 15  # idle swaps, after which the walk restarts near the best point
-MOST_GROWTH, _WORTH_GROWTH = 3, 0.25  # of the coefficients' length in a batch, unless f falls by this share
+from .walk import Walk, arrive, eta, first_walk, is_swap
 
 
 class Candidates(NamedTuple):
@@ -44,7 +43,7 @@ class Searching(NamedTuple):
     smaller: Point | None  # with a target, the best point of the size that is searched: one less than has met it
     walk: Walk
     candidates: Candidates
-    budget: Budget
+    spent: Spent
     usual_norm: Any  # the squared length of the coefficients, as of the last large gain
 
     @property
@@ -53,28 +52,39 @@ class Searching(NamedTuple):
         return self.smaller or self.best.point
 
 
-class Search:
-    def __init__(self, plan: SearchPlan, task: Task) -> None:
-        self.plan, self.task = plan, task
+@dataclass(frozen=True, kw_only=True)
+class Search(Stage):
+    """
+    Attributes:
+        momentum: The share of the earlier gradients that a step of pursuit keeps.
+        longest_tabu: The most moves for which a unit that left stays out.
+        restart_after: After so many idle swaps, the walk restarts from the incumbent without a few random units.
+        most_growth: In a batch, the factor by which a small gain may lengthen the coefficients.
+    """
 
-    @staticmethod
-    def begin(plan: SearchPlan, best: Handoff, *, has_target: bool) -> Searching:
-        point, unknown = best.point, best.point.z.dtype.type(np.inf)
+    plan: SearchPlan
+    has_target: bool
+    momentum: float = 0.8
+    longest_tabu: int = 9
+    restart_after: int = 15
+    most_growth: float = 3
+
+    def init(self, best: Handoff) -> Searching:
+        plan, point, unknown = self.plan, best.point, best.point.z.dtype.type(np.inf)
         rows = 1 if plan.swaps is None else plan.swaps.proposals
         candidates = Candidates(np.zeros((rows, plan.structure.places), np.int32), np.int32(0), np.int32(0))
-        return Searching(
-            best, point if has_target else None, first_walk(plan, point), candidates, unspent(point.value), unknown
-        )
+        smaller = point if self.has_target else None
+        return Searching(best, smaller, first_walk(plan, point), candidates, Spent.nothing(point.value), unknown)
 
-    def running(self, state: Searching) -> Array:
-        return state.best.ending < Ending.DONE
+    def done(self, best: Handoff) -> Any:
+        return best.ending >= Ending.DONE
 
-    def step(self, state: Searching) -> Searching:
-        """Refit, judge, and perhaps move. The first step refits the start in full."""
-        plan, task, best, walk, candidates = self.plan, self.task, state.best, state.walk, state.candidates
+    def step(self, task: Task, state: Searching) -> Searching:
+        """Refit, judge, and perhaps move. The first step refits the start exactly."""
+        plan, best, walk, candidates = self.plan, state.best, state.walk, state.candidates
         first = walk.moves == 0
         proposal = jnp.where(first, best.point.chosen, take(candidates.proposals, candidates.turn))
-        newton = Newton(plan.refit, task, task.metric(best.metric), proposal, best.blocks)
+        newton = Newton(plan.refit, task, task.metric(best), proposal, best.memory)
         polish_below = jnp.where(first, jnp.inf, state.incumbent.value)
         found = refit(newton, self._start(state, newton), cutoff=walk.point.value, polish_below=polish_below)
         point = newton.point(found.fit)
@@ -85,76 +95,73 @@ class Search:
         state = state._replace(candidates=candidates._replace(turn=candidates.turn + 1))
         move = lambda state: self._move(state, newton, found.fit, is_new_best=is_new_best)
         state = move(state) if always_moves else when(will_move, move, state)
-        return _ended_if(is_spent(plan, state.budget, task, state.best), state)
+        return _ended_if(plan.patience.has_run_out(state.spent, task.controls, state.best), state)
 
     def _start(self, state: Searching, newton: Newton) -> Array:
-        task, best, slots = self.task, state.best, newton.local.slots
+        task, best, slots = newton.task, state.best, newton.local.slots
         z = take(task.expand(state.walk.point), slots)
         if task.objective.structure.quadratic:
             return z
-        away = -NUDGE_LENGTH * take(
-            way_out(task, task.metric(best.metric), best.start_value, seed=state.walk.moves), slots
-        )
+        away = -NUDGE_LENGTH * take(way_out(task, task.metric(best), best.start_value, seed=state.walk.moves), slots)
         return jnp.where((best.ending == Ending.FROM_SADDLE) & (fused_reduce([z != 0])[0] == 0), away, z)
 
     def _judge(self, state: Searching, newton: Newton, found: Refit, *, will_move: Array) -> tuple[Searching, Array]:
         """Books the fitted point, and says whether it is a new best support."""
-        plan, task, best, walk, incumbent = self.plan, self.task, state.best, state.walk, state.incumbent
+        plan, task, best, walk, incumbent = self.plan, newton.task, state.best, state.walk, state.incumbent
         point, first = newton.point(found.fit), walk.moves == 0
         fingerprint, incumbents = task.sparsity.fingerprints(task.used(point), task.used(incumbent))
         is_incumbent = fingerprint == incumbents
         leads = task.improves(point, incumbent)
         if plan.in_batch:  # nobody inspects each answer, so none buys a small gain with coefficients that cancel
             (norm,) = fused_reduce([newton.scale * point.z**2])
-            worth_it = (
-                first
-                | ~incumbent.feasible
-                | ~(incumbent.value - point.value < _WORTH_GROWTH * jnp.abs(incumbent.value))
-            )
-            leads &= worth_it | (norm <= MOST_GROWTH**2 * state.usual_norm)
+            worth_it = first | ~incumbent.feasible | is_large_gain(point.value, incumbent.value)
+            leads &= worth_it | (norm <= self.most_growth**2 * state.usual_norm)
             state = state._replace(usual_norm=jnp.where(worth_it, norm, state.usual_norm))
         is_new_best = leads & ~is_incumbent
 
         residual = newton.residual(found.fit, found.gain_left)
         best = best._replace(
             point=pick(leads & (task.meets_target(point) | ~task.meets_target(best.point)), point, best.point),
-            blocks=newton.blocks,
+            memory=newton.blocks,
             tally=best.tally.record(~first, fun=point.value, residual=residual, step_size=found.fit.last_length),
             ending=jnp.where(is_new_best & (best.ending == Ending.UNCHANGED), Ending.IMPROVED, best.ending),
         )
         swapped = is_swap(plan, walk.clock)
         returned = will_move & swapped & is_incumbent & (point.value < walk.lowest)  # once for each restart
         work = plan.work_of(trials=found.trials.astype(point.z.dtype), moved=will_move, swapped=swapped)
-        budget = spend(
-            plan, state.budget, best, work=work, fingerprint=fingerprint, is_new_best=is_new_best, returned=returned
+        spent = plan.patience.spend(
+            state.spent, best, work=work, moves=1, visited=fingerprint, is_new_best=is_new_best, returned=returned
         )
-        return state._replace(
-            best=best, smaller=state.smaller and pick(leads, point, incumbent), budget=budget
-        ), is_new_best
+        smaller = state.smaller and pick(leads, point, incumbent)
+        return state._replace(best=best, smaller=smaller, spent=spent), is_new_best
 
     def _move(self, state: Searching, newton: Newton, fit: Fit, *, is_new_best: Array) -> Searching:
-        """Goes to the fitted point, and draws up the candidates there."""
-        plan, task, best, incumbent = self.plan, self.task, state.best, state.incumbent
-        walk = arrive(plan, task, state.walk, newton.point(fit), is_new_best=is_new_best)
-        full = full_gradient(plan.gradient, newton, fit, best.metric, measures=plan.gradient.always_measures)
+        """Goes to the fitted point, and lists the candidates there."""
+        plan, task, best, incumbent = self.plan, newton.task, state.best, state.incumbent
+        walk = arrive(
+            plan, task, state.walk, newton.point(fit), is_new_best=is_new_best, longest_tabu=self.longest_tabu
+        )
+        full = full_gradient(plan.gradient, newton, fit, task.metric(best), measures=plan.gradient.always_measures)
         met = task.meets_target(best.point)
         size = jnp.where(met, task.filled(best.point) - 1, task.controls.s)
         shrinks = task.meets_target(incumbent)  # the next smaller size starts from it
         swaps_next = is_swap(plan, walk.clock) & ~shrinks
         walk = walk._replace(
-            momentum=jnp.where(swaps_next | shrinks, 0, MOMENTUM * walk.momentum + full.scaled_gradient)
+            momentum=jnp.where(swaps_next | shrinks, 0, self.momentum * walk.momentum + full.scaled_gradient)
         )
 
         # A short round of momentum has no time to settle, so the swaps that follow it do not start where it ends.
         goes_back = (
             swaps_next & ~is_swap(plan, state.walk.clock) & task.improves(incumbent, walk.point) & plan.has_short_rounds
         )
-        kicks = ~jnp.isfinite(walk.point.value) | (swaps_next & (walk.idle >= PATIENCE))
-        restart = jnp.where(kicks, kick(task, incumbent, walk.moves), incumbent.chosen)
+        restarts = ~jnp.isfinite(walk.point.value) | (swaps_next & (walk.idle >= self.restart_after))
+        restart = jnp.where(
+            restarts, without_a_few(task.used(incumbent), task.objective.units.count, walk.moves), incumbent.chosen
+        )
         state = state._replace(walk=walk, best=best._replace(metric=full.metric))
         candidates = self._candidates(state, newton, fit, full, size=size, swaps_next=swaps_next)
         walk, candidates = pick(
-            kicks | goes_back, (walk.restarted(incumbent), candidates.only(restart)), (walk, candidates)
+            restarts | goes_back, (walk.restarted(incumbent), candidates.only(restart)), (walk, candidates)
         )
 
         nothing_left = (is_new_best | (walk.moves == 1)) & (full.flat | fits_exactly(newton, fit)) & ~met
@@ -167,7 +174,7 @@ class Search:
     def _candidates(
         self, state: Searching, newton: Newton, fit: Fit, full: FullGradient, *, size: Array, swaps_next: Array
     ) -> Candidates:
-        plan, task, walk, metric = self.plan, self.task, state.walk, self.task.metric(full.metric)
+        plan, task, walk, metric = self.plan, newton.task, state.walk, full.metric
 
         def pursue(candidates: Candidates) -> Candidates:
             step = eta(plan, walk.clock, task.objective.dtype) * walk.momentum

@@ -8,16 +8,15 @@ from jax import Array, lax
 from ...._constraints.bounds import Bounds, clip, inside, projected
 from ...._constraints.sparsity import FIRST, LAST, ranked, top
 from ...._kernels import noise
-from ...._kernels.indexing import diagonal_blocks, take
+from ...._kernels.indexing import diagonal_blocks, entry, take
 from ...._kernels.linear import factor, invert_blocks, least_shift
-from ...._kernels.reductions import diagonal_of, fused_reduce, lowest
+from ...._kernels.reductions import argmax, diagonal_of, fused_reduce
 from ...metric import Metric, collinear, displacement, energy
 from ..full_gradient import FullGradient, GradientPlan
 from ..refit.newton import Fit, Newton
 from .model import Model, shortlist_model, whole_model, with_equalities
 from .plan import SwapPlan
 
-STAND_INS = 0.5  # their share of a shortlist
 LOOKS = 4  # a shortlist takes the stand-ins for one part in so many of the working set, each part in turn
 
 
@@ -45,7 +44,7 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     if plan.shortlist is None:
         model = whole_model(gradient, newton, fit, here.full, here.metric)
     else:
-        model = shortlist_model(newton, fit, here.full, _shortlist(plan.shortlist, gradient, here, is_used))
+        model = shortlist_model(newton, fit, here.full, _shortlist(plan, plan.shortlist, gradient, here, is_used))
     if fit.sample.constraints is not None:
         model = with_equalities(model, newton, fit, here.full.x, here.metric)
     change = _changes(model, here)
@@ -65,12 +64,13 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     change = jnp.where(possible & allowed & (change == change), change, jnp.inf)
     if plan.at_once > 1:
         return _many_swaps(plan, here, used, *_best_moves(plan, change, model.units, count))
-    column = lax.argmin(change.min(axis=0), 0, jnp.int32)
-    least, place = lowest(jnp.take(change, column, axis=1, mode="clip"))
-    return jnp.where((places == place) & (least < jnp.inf), take(model.units, column), used)[None], jnp.int32(0)
+    column = argmax(-change.min(axis=0))
+    changes = entry(change, column, axis=1)
+    leaves = (places == argmax(-changes)) & (changes < jnp.inf)
+    return jnp.where(leaves, take(model.units, column), used)[None], jnp.int32(0)
 
 
-def _shortlist(length: int, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
+def _shortlist(plan: SwapPlan, length: int, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
     """The units that the gradient favours, here or once some of those in use have left.
 
     The second kind stand in for units in use, as a neighbour does. Their own gradient is next to nothing.
@@ -83,7 +83,7 @@ def _shortlist(length: int, gradient: GradientPlan, here: Situation, is_used: Ar
     for slopes in (here.full.gradient, task.objective.gradient(newton.local, fewer)):
         step = displacement(gradient.tables, here.metric, projected(slopes, x, bounds))
         promises.append(ranked(jnp.where(is_used, 0, energy(gradient.tables, here.metric, units, bounds, -step))))
-    favoured = task.sparsity.members(top(promises[0], length - int(STAND_INS * length), length))
+    favoured = task.sparsity.members(top(promises[0], length - int(plan.stand_ins * length), length))
     return top(jnp.where(is_used, 0, jnp.where(favoured, FIRST, jnp.maximum(promises[1], LAST))), length, length)
 
 
@@ -92,9 +92,8 @@ def _changes(model: Model, here: Situation) -> Array:
     newton, (z, _, gradient, *_), task = here.newton, here.fit.sample, here.newton.task
     units, table = task.objective.units, task.objective.units.slot_table(newton.chosen)
     is_free = lax.iota(jnp.int32, len(z)) < len(units.free)
-    absorbed = task.gram is not None and task.gram.metric.absorbed is not None
     counted = z != 0 if units.width == 1 else newton.local.live
-    refitted = jnp.where(is_free, inside(z, newton.region.bounds) & (not absorbed), counted)
+    refitted = jnp.where(is_free, inside(z, newton.region.bounds), counted)
     inverse = _definite_inverse(model.own, refitted, newton.scale)
     model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
     bounds = task.region.on(model.coordinates, task.objective.size).bounds

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._kernels import noise
-from ...._kernels.reductions import fused_reduce
+from ...moves import tabu_tenure
 from ...task import Point, Task
 from .plan import SearchPlan
 
-_LONGEST_TABU = 8
 _CYCLE = 20  # moves, over which eta falls: long steps explore, and short ones settle
 _BOLD_ETA, _GENTLE_ETA = (2.25, 1.25), (0.6, 0.25)
 
@@ -39,24 +37,19 @@ def is_swap(plan: SearchPlan, clock: Array) -> Array:
     return (clock >= 0) & (lax.rem(clock, np.int32(plan.swap_round + plan.round)) < plan.swap_round)
 
 
-def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, is_new_best: Array) -> Walk:
+def arrive(plan: SearchPlan, task: Task, walk: Walk, point: Point, *, is_new_best: Array, longest_tabu: int) -> Walk:
     """After a swap, the unit that left stays out for a few moves, and the one that entered stays in for one."""
     count, moves, was_swap = task.objective.units.count, walk.moves + 1, is_swap(plan, walk.clock)
-    old, new, limit = walk.point.chosen, point.chosen, task.controls.s
-    tenure = _tenure(moves, count - limit)
+    old, new, s = walk.point.chosen, point.chosen, task.controls.s
+    tenure = tabu_tenure(moves, longest_tabu, outside=count - s)
     units = jnp.where((was_swap & (old != new))[None, :], jnp.stack([old, new]), count)
-    until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, limit > 2)
+    until = moves + jnp.where(np.arange(2)[:, None] == 0, tenure, s > 2)
     tabu = walk.tabu_until.at[units].set(until, mode="drop", wrap_negative_indices=False)
     lower = ~was_swap | ((point.value < walk.lowest - 4 * task.epsilon * jnp.abs(point.value)) & point.feasible)
     lowest, idle = jnp.where(lower, point.value, walk.lowest), jnp.where(lower, 0, walk.idle + 1)
     # A kind of move that finds a new best support keeps its turn. The members of a batch keep in step instead.
     clock = walk.clock + (1 if plan.in_batch else ~is_new_best)
     return Walk(point, moves, clock, walk.momentum, tabu, lowest, idle)
-
-
-def _tenure(moves: Array, outside: Array) -> Array:
-    """It varies, so that the walk falls into no cycle, and leaves at least half the units `outside` free to enter."""
-    return jnp.minimum(2 + (noise.mix(moves) % _LONGEST_TABU).astype(jnp.int32), 1 + (outside >> 1))
 
 
 def eta(plan: SearchPlan, clock: Array, dtype: Any) -> Array:
@@ -66,13 +59,3 @@ def eta(plan: SearchPlan, clock: Array, dtype: Any) -> Array:
     progress = lax.rem(pursuits, np.int32(_CYCLE)).astype(dtype) / (_CYCLE - 1)
     bold, gentle = (first + (last - first) * progress for first, last in (_BOLD_ETA, _GENTLE_ETA))
     return bold if plan.structure.quadratic else jnp.where(lax.div(pursuits, np.int32(_CYCLE)) & 1, bold, gentle)
-
-
-def kick(task: Task, point: Point, seed: Array) -> Array:
-    """The working set without a few random units, at least one."""
-    count, used = task.objective.units.count, task.used(point)
-    draws = jnp.where(used < count, noise.uniform(used, seed), 0)
-    filled, highest = fused_reduce([used < count], [draws])
-    most = jnp.clip(filled * jnp.float32(0.6), 3, lax.max(jnp.float32(8), filled / jnp.float32(4)))
-    share = noise.uniform(jnp.int32(-1), seed) * most / jnp.maximum(filled, 1)
-    return jnp.where(draws >= jnp.minimum(highest, 1 - share), count, point.chosen)

@@ -10,14 +10,15 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._api.call import Inputs
-from .._api.keywords import is_traced
-from .._api.result import Result
-from .._implicit import Changes, tangents
+from .._implicit import Changes, derivative_entries, tangents
 from .._kernels.indexing import scatter
+from .._methods.formulation import Formulation
 from .._methods.task import Solution
-from .devices import on_automatic_axes, spread_of
-from .solver import Solver
+from .._runtime.devices import on_automatic_axes, spread_of
+from .._runtime.solver import Solver
+from .call import Inputs
+from .keywords import is_traced
+from .result import Result
 
 _COPIED = 4096  # entries of a NumPy array that cost less to copy than to wait for
 
@@ -50,9 +51,9 @@ def answer(solver: Solver, inputs: Inputs, compute: Callable[[Inputs, bool], Sol
     try:
         solution = _with_derivatives(solver, compute)(inputs) if traced else compute(inputs, True)
         data = inputs.data if solver.description.aux else []
-        result = solver.compiled(present, outermost=not traced, automatic=False)(solution, data)
+        result = solver.programs.jit(present, solver, outermost=not traced, is_brief=solver.is_small)(solution, data)
     except (TypeError, ValueError, NotImplementedError):
-        solver.check_differentiable()
+        solver.formulation.check_differentiable()
         raise
     return jax.block_until_ready(result) if borrowed else result
 
@@ -74,7 +75,7 @@ def _with_derivatives(solver: Solver, compute: Callable[[Inputs, bool], Solution
         zero = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), solution)
         if not (changes.data or changes.bounds):
             return solution, zero
-        z, value = solver.compiled(differentiate, outermost=False, automatic=False)(
+        z, value = solver.programs.jit(differentiate, solver, outermost=False)(
             solution, inputs.data, inputs.bounds, changes
         )
         return solution, zero._replace(z=z, value=value)
@@ -86,7 +87,7 @@ def _with_derivatives(solver: Solver, compute: Callable[[Inputs, bool], Solution
 def for_each(solver: Solver, function: Callable[[Any], Any], stacked: Any, entries: int) -> Any:
     """`vmap`, in groups that keep the memory bounded if each call holds so many entries."""
     count = len(jax.tree.leaves(stacked)[0])
-    group = max(1, solver.plans.hardware.scratch_bytes // (entries * solver.layout.dtype.itemsize))
+    group = max(1, solver.hardware.scratch_bytes // (entries * solver.layout.dtype.itemsize))
     return (
         jax.vmap(function)(stacked) if count <= group else lax.map(jax.checkpoint(function), stacked, batch_size=group)
     )
@@ -100,29 +101,32 @@ def _where_members_are(solver: Solver, function: Callable[[Any, Any], Any], own:
     return spread.map(function, own, shared)
 
 
-def differentiate(solver: Solver, solution: Solution, data: list[Any], bounds: Any, changes: Changes) -> Any:
-    count, of_items = solver.item_count, {i: change for i, change in changes.data.items() if i < solver.item_count}
+def differentiate(
+    _: Formulation, solver: Solver, solution: Solution, data: list[Any], bounds: Any, changes: Changes
+) -> Any:
+    count = solver.description.items or 0
+    of_items = {i: change for i, change in changes.data.items() if i < count}
     of_rest = changes._replace(data={i: change for i, change in changes.data.items() if i >= count})
 
     def of_all(members: tuple[Solution, list[Any], dict[int, Any]], shared: Any) -> Any:
         rest, bounds, changes = shared
         one = lambda own: tangents(solver, own[0], own[1] + rest, bounds, changes._replace(data=changes.data | own[2]))
-        return for_each(solver, one, members, solver.plans.derivative_entries) if solution.value.ndim else one(members)
+        return for_each(solver, one, members, derivative_entries(solver)) if solution.value.ndim else one(members)
 
     solution = solution._replace(tally=solution.tally._replace(history=None))
     return _where_members_are(solver, of_all, (solution, data[:count], of_items), (data[count:], bounds, of_rest))
 
 
-def present(solver: Solver, solution: Solution, data: list[Any]) -> Result:
+def present(_: Formulation, solver: Solver, solution: Solution, data: list[Any]) -> Result:
     """`data` is needed only for `aux`."""
-    count = solver.item_count
+    count = solver.description.items or 0
     return _where_members_are(
         solver, lambda own, rest: _result(solver, own[0], own[1], rest), (solution, data[:count]), data[count:]
     )
 
 
 def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any]) -> Result:
-    layout, units, program, side = solver.layout, solver.units, solver.program, solver.description.aux
+    layout, units, program, side = solver.layout, solver.units, solver.description.program, solver.description.aux
 
     def one(solution: Solution) -> Result:
         slots = units.slots(solution.chosen)
@@ -143,5 +147,5 @@ def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any
         return result
     aux_at = lambda member: program.evaluate(side, member[0], member[1] + data)
     members = (jax.tree.leaves(result.x), items)
-    aux = for_each(solver, aux_at, members, solver.plans.footprint) if stacked else aux_at(members)
+    aux = for_each(solver, aux_at, members, solver.formulation.footprint) if stacked else aux_at(members)
     return replace(result, aux=aux)

@@ -1,0 +1,91 @@
+"""A method is a tuple of stages. The driver runs them in turn, and knows none of them by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """A loop from one handoff, the best point so far, to the next. The driver runs it as
+
+        if not stage.done(best):
+            state = stage.init(best)
+            while not stage.done(stage.result(state)):
+                state = stage.step(task, state)
+            best = stage.result(state)
+
+    Only `step` computes. The others rearrange arrays and compare scalars, so the host calls them without compiling.
+
+    Attributes:
+        sees_f: False if the task is only a stored quadratic. All functions of one size then share its programs.
+        footprint: About how many numbers a step holds for one problem.
+        work: About how many nanoseconds a step takes.
+    """
+
+    sees_f: ClassVar[bool] = True
+    footprint: int
+    work: float
+
+    def init(self, best: Any) -> Any:
+        """The first state. It keeps the handoff in its field `best`."""
+        raise NotImplementedError
+
+    def step(self, task: Any, state: Any) -> Any:
+        raise NotImplementedError
+
+    def done(self, best: Any) -> Any:
+        raise NotImplementedError
+
+    def result(self, state: Any) -> Any:
+        return state.best
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pass:
+    """A stage of one step, whose state is the handoff itself. The first of a method is given None."""
+
+    sees_f: ClassVar[bool] = True
+    footprint: int
+
+    def step(self, task: Any, best: Any) -> Any:
+        raise NotImplementedError
+
+    def done(self, best: Any) -> Any:
+        """Whether `step` would change nothing, so that the host may skip it."""
+        return False
+
+    def workload(self, task: Any, best: Any) -> Any:
+        """A score by which a batch puts problems of like work side by side, or None if all take as long."""
+        return None
+
+
+Stages = tuple[Stage | Pass, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """
+    Attributes:
+        name: As `Plan.method` gives it.
+        stages: Those that a solve runs first, and a path for each size.
+        deferred: The rest. They read tall data, so a path runs them once for all its sizes together.
+        cheap: Those of a path that only ranks models, as in cross-validation.
+        search: The one among `stages` that a trace leaves out at `effort=0`.
+        swaps: Whether that tries swaps.
+        shortcut: One that only spares the host from compiling the next, and that a trace leaves out.
+        rare: Those that a first call does not compile in advance.
+        state_entries: About how many numbers a problem keeps between steps.
+        most_iterations: A bound on the iterations at an effort.
+    """
+
+    name: str
+    stages: Stages
+    deferred: Stages = ()
+    cheap: Stages = ()
+    search: Stage | None = None
+    swaps: bool = False
+    shortcut: Stage | None = None
+    rare: Stages = ()
+    state_entries: int
+    most_iterations: Callable[[float], int]

@@ -1,0 +1,48 @@
+"""All that the compiled programs of a call depend on. It holds no user data."""
+
+from typing import NamedTuple
+
+from .._constraints.limits import Limits
+from .._constraints.units import Units
+from .._kernels.hardware import Hardware
+from .._objective.degree import degree
+from .._objective.jaxpr.program import Program, Side
+from .._objective.layout import Layout
+from .paper import PaperConstants
+
+
+class Description(NamedTuple):
+    program: Program
+    equalities: Side | None
+    aux: Side | None
+    layout: Layout
+    units: Units
+    limits: Limits | None
+    places: int
+    items: int | None  # the number of arrays in an item, for a batch
+    method: str  # as the user asked for it, or "paper"
+    paper: PaperConstants | None
+    has_target: bool
+    bounded: bool
+    sharded: bool
+    hardware: Hardware
+
+    @property
+    def item_variables(self) -> tuple[int, ...]:
+        return self.program.data[: self.items or 0]
+
+    @property
+    def shares_hessian(self) -> bool:
+        """Whether no item of a batch reaches the terms of second degree."""
+        program = self.program
+        return degree(program, program.ops, [program.output], marked=self.item_variables).marked < 2
+
+    @property
+    def equality_rows(self) -> int:
+        return sum(self.program.types[v].size for v in self.equalities.outputs) if self.equalities else 0
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether an equality may be nonlinear."""
+        side = self.equalities
+        return side is not None and degree(self.program, side.ops, side.outputs).total > 1

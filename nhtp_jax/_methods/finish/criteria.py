@@ -1,0 +1,55 @@
+"""What `CONVERGED` means."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._constraints.bounds import projected
+from ..._kernels.reductions import fused_reduce
+from ..metric import Metric
+from ..newton.refit.newton import Fit, Newton
+from ..task import Point, Task
+
+STALLED_BLUR = 32  # once steps make no progress, so many times the effect of rounding x is still rounding
+
+
+def default_tol(task: Task) -> float:
+    """A little over half the digits: 7e-5 in float32, and 4e-10 in float64."""
+    return task.epsilon**0.6
+
+
+def reported_residual(task: Task, residual: Array) -> Array:
+    """At a converged point, a residual above the tolerance comes from a gain that is only rounding."""
+    return jnp.where(residual > jnp.where(task.controls.tol < 0, default_tol(task), task.controls.tol), 0, residual)
+
+
+def is_stationary(newton: Newton, fit: Fit, *, stalled: Array) -> Array:
+    """Whether a Newton step on the support could gain no more than rounding explains, or than `tol` allows.
+
+    Cancelling or runaway coefficients make z long, so its length excuses nothing by itself.
+    """
+    (z, value, _, products, _), gain = fit.sample, fit.direction.gain
+    epsilon, tol, usual_tol = newton.task.epsilon, newton.task.controls.tol, default_tol(newton.task)
+    level, residual = jnp.abs(value), newton.residual(fit, gain)
+    within_tol = (residual <= tol) & (gain <= tol * level)
+    lost_in_f = gain <= jnp.where(stalled | (residual <= usual_tol), usual_tol, 2 * epsilon) * level
+    # An exact fit is known only as well as z is. That blur must be far below f's own range, seen by halving z.
+    blur, halved = epsilon**2 * fit.norm_squared, newton.local.outer(z / 2, [y / 2 for y in products])
+    lost_in_z = (gain <= jnp.where(stalled, STALLED_BLUR, 1) * blur) & (blur <= 1e-3 * jnp.abs(halved - value))
+    # Where f falls along a line for ever, any gain is soon lost in f itself.
+    falls = jnp.abs(newton.slope(fit) * z)
+    fall, straight_fall = fused_reduce([falls, jnp.where(fit.direction.curvature == 0, falls, 0)])
+    reach = level + fit.norm_squared
+    levels_off = (fall <= 1e-2 * reach) & (straight_fall <= usual_tol * reach)
+    return levels_off & (within_tol | lost_in_f | lost_in_z)
+
+
+def none_can_join(task: Task, point: Point, metric: Metric, gradient: Array, norm_squared: Array) -> Array:
+    """The same for each unit that `limits` would let in. `norm_squared` is that of x under Jacobi scaling."""
+    slopes = projected(gradient, task.expand(point), task.region.bounds)
+    gains = task.objective.units.total(slopes**2 / metric.scale) / 2
+    (most,) = fused_reduce(peaks=[jnp.where(task.sparsity.may_join(task.used(point)), gains, 0)])
+    share = jnp.maximum(default_tol(task), task.controls.tol)
+    allowed = share * jnp.abs(point.value) + (64 * task.epsilon) ** 2 * norm_squared
+    # A quadratic without constraints that is concave anywhere has no minimum.
+    is_plain = task.objective.structure.quadratic and task.region.bounds is None and not task.region.rows
+    return (most <= allowed) & ~(metric.concave & is_plain)

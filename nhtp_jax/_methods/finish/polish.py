@@ -1,0 +1,109 @@
+"""Newton steps on the best support, until the status is clear."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.stage import Stage
+from ..._core.status import Status
+from ..._kernels.control import first_that, pick, when
+from ..._kernels.indexing import take
+from ..newton.full_gradient import GradientPlan, fits_exactly, full_gradient
+from ..newton.refit.newton import Fit, Newton, first_fit
+from ..newton.refit.plan import RefitPlan
+from ..task import NEEDS_CARE, UNDECIDED, Ending, Handoff, Task
+from .criteria import default_tol, is_stationary, none_can_join, reported_residual
+
+MOST_TRIALS = 400
+_PROGRESS = 0.25  # a step that leaves more than this share of the gain, and does not lower f, made none
+
+
+class Polishing(NamedTuple):
+    best: Handoff
+    fit: Fit
+    last_gain: Array  # at the point before the last step
+    trials: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polish(Stage):
+    """Only a `careful` one resolves a badly conditioned Hessian. The other, which is far quicker to compile, stops
+    with `NEEDS_CARE` when it meets one.
+    """
+
+    refit: RefitPlan
+    gradient: GradientPlan
+    equalities: int
+    careful: bool
+
+    def init(self, best: Handoff) -> Polishing:
+        fit = first_fit(self.refit.structure, best.point.z, equalities=self.equalities)
+        fit = fit._replace(direction=fit.direction._replace(weak=np.False_))
+        return Polishing(best, fit, best.point.z.dtype.type(np.inf), np.int32(0))
+
+    def done(self, best: Handoff) -> Any:
+        return best.status >= 0 if self.careful else best.status != UNDECIDED
+
+    def step(self, task: Task, state: Polishing) -> Polishing:
+        best, epsilon, tol = state.best, task.epsilon, task.controls.tol
+        newton = Newton(self.refit, task, task.metric(best), best.point.chosen, best.memory)
+        fit, trial = newton.try_step(state.fit)  # the first trial has length 0, and only evaluates z
+        is_exact = fits_exactly(newton, fit)
+        due = trial.arrived & ~is_exact
+        find_direction = lambda fit: newton.find_direction(fit, exact=True, careful=self.careful)
+        fit = when(due, find_direction, fit) if self.refit.is_costly else pick(due, find_direction(fit), fit)
+        fit = fit._replace(direction=fit.direction._replace(gain=jnp.where(is_exact, 0, fit.direction.gain)))
+        point, value, gain = newton.point(fit), fit.sample.value, fit.direction.gain
+        residual = newton.residual(fit, gain)
+        tally = best.tally.record(trial.moved, fun=value, residual=residual, step_size=fit.last_length)
+
+        lower = value < best.point.value - 4 * epsilon * jnp.abs(value)
+        # A short step may only have landed on a bound, and so says nothing unless little was to be gained.
+        telling = (fit.last_length > 1e-3) | (gain <= default_tol(task) * jnp.abs(value))
+        in_vain = trial.moved & ~lower & (gain >= _PROGRESS * state.last_gain) & (gain < jnp.inf) & telling
+        stalled = (trial.stuck & ~trial.arrived) | in_vain | is_exact
+        polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
+        # Even with no iteration left, the gain must be known before the status is.
+        out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trials >= MOST_TRIALS)
+        status = first_that(
+            ((best.ending == Ending.NONFINITE) | ~jnp.isfinite(value), Status.NONFINITE),
+            (~point.feasible, Status.INFEASIBLE),
+            (fit.direction.weak & (not self.careful), NEEDS_CARE),
+            (stalled | polished, Status.STALLED),
+            (out_of_steps, Status.MAX_ITER),
+            otherwise=UNDECIDED,
+        )
+        best = best._replace(point=point, memory=newton.blocks, tally=tally, status=status, residual=residual)
+        best = pick(status >= 0, self._verdict(task, newton, fit, best, stalled=stalled), best)
+        return Polishing(best, fit, jnp.where(gain < jnp.inf, gain, state.last_gain), state.trials + 1)
+
+    def _verdict(self, task: Task, newton: Newton, fit: Fit, best: Handoff, *, stalled: Array) -> Handoff:
+        """The answer. `STALLED` and `MAX_ITER` become `CONVERGED` if the point is stationary."""
+        point, metric, units = best.point, task.metric(best), task.objective.units
+
+        def no_unit_helps(_: Array) -> Array:
+            # This rescales the metric, which the search may have measured far away.
+            full = full_gradient(self.gradient, newton, fit, metric, measures=False)
+            return none_can_join(task, point, full.metric, full.gradient, fit.norm_squared) & ~full.undefined
+
+        stopped = (best.status == Status.STALLED) | (best.status == Status.MAX_ITER)
+        converged = stopped & is_stationary(newton, fit, stalled=stalled)
+        converged = when(converged & task.has_room(point), no_unit_helps, converged)
+        capped = stopped & (best.tally.iterations >= task.controls.max_iter)
+        status = first_that((converged, Status.CONVERGED), (capped, Status.MAX_ITER), otherwise=best.status)
+        residual = jnp.where(converged, reported_residual(task, best.residual), best.residual)
+
+        # Polishing a minimiser can raise f by rounding; and f on a support cannot see NaN in other columns.
+        rose = (point.value > best.start_value) & (task.region.constraint is None) & ~task.meets_target(point)
+        value = jnp.where(metric.data_is_finite, jnp.where(rose, best.start_value, point.value), jnp.nan)
+        used = task.used(point)
+        z = point.z if units.equal else take(task.expand(point), units.slots(used))
+        return best._replace(
+            point=point._replace(chosen=used, z=z, value=value),
+            status=status,
+            residual=jnp.where(status == Status.NONFINITE, jnp.nan, residual),
+            scale=take(metric.scale, units.slots(used), 1),
+        )

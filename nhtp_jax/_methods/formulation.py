@@ -1,0 +1,214 @@
+"""From the arrays of a call to the task that a stage is given."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from .._constraints.bounds import Bounds
+from .._constraints.equalities import Constraint
+from .._constraints.limits import Limits
+from .._constraints.region import Region
+from .._constraints.sparsity import Sparsity
+from .._constraints.units import Units
+from .._kernels.indexing import take
+from .._objective.compressed import Compression, Root, hessian_root
+from .._objective.jaxpr.program import Values, dependents
+from .._objective.layout import flatten
+from .._objective.objective import Objective
+from .._objective.structure import Structure
+from .description import Description
+from .pivoting.quadratic import Quadratic
+from .pivoting.task import PivotTask
+from .stored_hessian import StoredHessian, expand_at_zero, store_hessian
+from .task import Controls, Task
+
+
+class Derived(NamedTuple):
+    """What is computed from data once, before the first stage."""
+
+    constants: Values  # the part of f that does not depend on x
+    hessian: Any = None  # a `StoredHessian` for pivoting, or the `Root` of a compressed f
+    terms: Any = None  # the other terms of that quadratic
+
+
+class SharedData(NamedTuple):
+    """What all the items of a batch have in common."""
+
+    arrays: list[Any]
+    bounds: Bounds
+    controls: Controls
+    x0: list[Any] | None
+    derived: Derived = Derived({})
+
+
+class ItemData(NamedTuple):
+    """What belongs to one item of a batch, or to a lone problem. `x0` and `s` replace the shared ones."""
+
+    arrays: list[Any]
+    target: Any
+    x0: list[Any] | None = None
+    s: Any = None
+    is_real: Any = None  # False for the padding of a chunk
+    derived: Derived = Derived({})
+
+
+def without_f(shared: SharedData, item: ItemData) -> tuple[SharedData, ItemData]:
+    """Only what `StoredQuadratic.task` reads, so that the types of f's data do not reach its programs."""
+    strip = lambda data: data._replace(arrays=[], derived=data.derived._replace(constants={}))
+    return strip(shared), strip(item)
+
+
+@dataclass(frozen=True)
+class StoredQuadratic:
+    """The formulation for stages that never see f. It is equal for all quadratics of one size."""
+
+    units: Units
+    limits: Limits | None
+    places: int
+
+    def task(self, shared: SharedData, item: ItemData) -> PivotTask:
+        stored, terms = item.derived.hessian or shared.derived.hessian, item.derived.terms
+        return PivotTask(
+            quadratic=Quadratic(stored.matrix, terms.slope, terms.value),
+            sparsity=Sparsity(self.units, self.limits, self.places, shared.controls.s),
+            controls=shared.controls,
+            x0=flatten(item.x0 or shared.x0 or [], terms.slope.dtype),
+            target=item.target,
+            scale=take(stored.metric.scale, self.units.counted),
+            is_finite=stored.metric.data_is_finite,
+        )
+
+
+class Formulation:
+    """The formulation for stages that see f.
+
+    Args:
+        stores_hessian: Whether the Hessian is formed for pivoting.
+        compressed: The structure of the square stand-in for f, on which Newton's method then works.
+        footprint: The number of entries that one product with the Hessian of f holds at once.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        structure: Structure,
+        *,
+        footprint: int,
+        stores_hessian: bool = False,
+        compressed: Structure | None = None,
+    ) -> None:
+        self.description, self.structure, self.program = description, structure, description.program
+        self.stores_hessian, self.compressed, self.footprint = stores_hessian, compressed, footprint
+        program, items = self.program, description.item_variables
+        self.item_constants = (dependents(program.ops, items) - set(items)) & set(structure.constants)
+        self.shared_constants = set(structure.constants) - set(program.data) - self.item_constants
+        self.shares_hessian = description.shares_hessian
+        self.equalities, self.curved = description.equality_rows, description.is_curved
+
+    @property
+    def derives(self) -> bool:
+        """Whether a lone problem needs anything computed before its first stage."""
+        return bool(self.shared_constants or self.stores_hessian or self.compressed)
+
+    def entries(self, variables: Any) -> int:
+        return sum(self.program.types[v].size for v in variables)
+
+    @property
+    def item_entries(self) -> int:
+        """About how many numbers an `ItemData` holds."""
+        own_hessian = self.stores_hessian and not self.shares_hessian
+        return (
+            self.entries([*self.description.item_variables, *self.item_constants])
+            + own_hessian * self.description.layout.size**2
+        )
+
+    @property
+    def hessian_entries(self) -> int:
+        """About how many it takes to form the whole Hessian."""
+        size = self.description.layout.size
+        return 3 * min(size * self.footprint, 2**22) + (8 if self.compressed else 3) * size**2
+
+    @property
+    def item_footprint(self) -> int:
+        """About how many `derive_item` holds."""
+        return 4 * self.footprint + (self.stores_hessian and not self.shares_hessian) * self.hessian_entries
+
+    def derive_shared(self, arrays: list[Any]) -> Derived:
+        # No item reaches what is computed here, so any will do.
+        types = self.program.types
+        items = [lax.full(types[v].shape, 1, types[v].dtype) for v in self.description.item_variables]
+        constants = self.structure.prepare(items + arrays)
+        objective, kept = Objective(self.structure, constants), {v: constants[v] for v in self.shared_constants}
+        if self.compressed:
+            return Derived(kept, hessian_root(objective, self.footprint))
+        if self.stores_hessian:
+            return Derived(kept, store_hessian(objective, self.footprint) if self.shares_hessian else None)
+        return Derived(kept | self._transposes(constants))
+
+    def _transposes(self, constants: Values) -> Values:
+        """For a batch, a transposed copy of each shared matrix, from which columns are gathered ten times faster."""
+        if self.description.items is None:
+            return {}
+        varying = self.item_constants | set(self.description.item_variables)
+        products = [p for p in self.structure.products if not (p.is_sparse or p.by_column or p.matrix[0] in varying)]
+        return {p.transposed_key: p.view(constants)[0].T for p in products}
+
+    def derive_item(self, shared: SharedData, item: ItemData) -> Derived:
+        constants = self.structure.prepare(item.arrays + shared.arrays) if self.item_constants else {}
+        derived = Derived({v: constants[v] for v in self.item_constants})
+        objective = self._objective(shared, item._replace(derived=derived))
+        if self.compressed:
+            return derived._replace(
+                terms=Compression(objective, self.compressed, shared.derived.hessian).terms_at(None)
+            )
+        if self.stores_hessian:
+            own = None if self.shares_hessian else store_hessian(objective, self.footprint)
+            return derived._replace(hessian=own, terms=expand_at_zero(objective, own or shared.derived.hessian))
+        return derived
+
+    def _objective(self, shared: SharedData, item: ItemData) -> Objective:
+        given = dict(zip(self.program.data, item.arrays + shared.arrays))
+        return Objective(self.structure, given | shared.derived.constants | item.derived.constants)
+
+    def constraint(self, data: list[Any]) -> Constraint | None:
+        """The equalities as one vector function of the flat `x`."""
+        side, layout = self.description.equalities, self.description.layout
+        if side is None:
+            return None
+        return lambda x: self.program.evaluate(side, layout.split(x), data).ravel().astype(x.dtype)
+
+    def task(self, shared: SharedData, item: ItemData) -> Task:
+        d, objective, terms = self.description, self._objective(shared, item), item.derived.terms
+        hessian: StoredHessian | Root | None = item.derived.hessian or shared.derived.hessian
+        compression = Compression(objective, self.compressed, shared.derived.hessian) if self.compressed else None
+        controls = shared.controls if item.s is None else replace(shared.controls, s=item.s)
+        return Task(
+            objective=compression.objective(terms) if compression else objective,
+            sparsity=Sparsity(d.units, d.limits, d.places, controls.s),
+            region=Region(shared.bounds, self.constraint(item.arrays + shared.arrays), self.equalities, self.curved),
+            controls=controls,
+            x0=flatten(item.x0 or shared.x0 or [], d.layout.dtype),
+            target=item.target,
+            stored=hessian if isinstance(hessian, StoredHessian) else None,
+            expansion=terms if self.stores_hessian else None,
+            compression=compression,
+        )
+
+    def check_differentiable(self) -> None:
+        """Raises a clear error if the failure to build a solver lies in the derivatives of the user's functions."""
+        functions = {"f": lambda x, data: Objective(self.structure, self.structure.prepare(data)).value(x)}
+        if self.equalities:
+            functions["equalities"] = lambda x, data: self.constraint(data)(x).sum()  # type: ignore[misc]
+        x = jax.ShapeDtypeStruct((self.description.layout.size,), self.description.layout.dtype)
+        data = [jax.ShapeDtypeStruct(*self.program.types[v]) for v in self.program.data]
+        for name, function in functions.items():
+            twice = lambda x, data, function=function: jax.jvp(lambda x: jax.grad(function)(x, data), (x,), (x,))
+            try:
+                jax.eval_shape(twice, x, data)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                raise TypeError(
+                    f"{name} must be twice differentiable in reverse mode. Replace a while_loop by scan, and give a "
+                    f"callback a rule written in JAX. JAX says: {error}"
+                ) from error

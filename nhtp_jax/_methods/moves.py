@@ -1,0 +1,25 @@
+"""The random choices of a search, which both methods make alike."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernels import noise
+from .._kernels.reductions import fused_reduce
+
+
+def tabu_tenure(move: Array, longest: int, *, outside: Array) -> Array:
+    """For how many moves a unit that left stays out.
+
+    It varies, so that a walk falls into no cycle, and leaves at least half the units `outside` free to enter.
+    """
+    drawn = 2 + (noise.mix(move) % max(longest - 1, 1)).astype(jnp.int32)
+    return jnp.minimum(drawn, jnp.minimum(1 + (outside >> 1), longest))
+
+
+def without_a_few(used: Array, count: int, seed: Array) -> Array:
+    """The working set without a few random units, at least one. `count` marks an empty place."""
+    draws = jnp.where(used < count, noise.uniform(used, seed), 0)
+    filled, highest = fused_reduce([used < count], [draws])
+    most = jnp.clip(filled * jnp.float32(0.6), 3, lax.max(jnp.float32(8), filled / jnp.float32(4)))
+    share = noise.uniform(jnp.int32(-1), seed) * most / jnp.maximum(filled, 1)
+    return jnp.where(draws >= jnp.minimum(highest, 1 - share), count, used)

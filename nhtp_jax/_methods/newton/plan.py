@@ -1,0 +1,75 @@
+"""The stages of the `newton` method for one problem. They follow from shapes and the hardware, never from a clock."""
+
+from ..._core.stage import Method
+from ..._objective.cost import Cost
+from ..description import Description
+from ..finish.confirm import Decompress
+from ..finish.polish import MOST_TRIALS, Polish
+from .descend import Descend, Start
+from .full_gradient import GradientPlan
+from .refit.plan import RefitPlan
+from .search.plan import SearchPlan
+from .search.stage import Search
+
+
+class NewtonPlan:
+    """What the stages that work on f have in common.
+
+    Attributes:
+        step_work: The cost of one refit and one full gradient.
+        footprint: About how many numbers one problem holds while it takes a step.
+        state_entries: About how many it keeps between steps.
+    """
+
+    def __init__(self, description: Description, cost: Cost) -> None:
+        self.description, self.cost, structure = description, cost, cost.structure
+        size, equalities = structure.layout.size, description.equality_rows
+        is_plain = structure.quadratic and not structure.bounded and not equalities
+        self.refit = refit = RefitPlan(cost, is_plain=is_plain, in_batch=description.items is not None)
+        self.gradient = gradient = GradientPlan(cost, refit, has_equalities=equalities > 0)
+        self.step_work = refit.work + gradient.work
+
+        vectors = 2 + gradient.absorbs_free * len(structure.units.free)
+        metric = vectors * size + sum(2 * t.size * t.shape[1] for t in gradient.tables)
+        rows, blocks = sum(product.result.size for product in structure.products), cost.block_entries(structure.places)
+        factors = (refit.direct or refit.hands_over) * (blocks + refit.slots * (4 * refit.slots + cost.largest_value))
+        self.footprint = (12 + 3 * equalities) * size + 4 * cost.largest_value + 3 * blocks + metric + factors
+        self.state_entries = 3 * size + metric + rows + (16 + equalities) * refit.slots + 256
+
+    def polish(self, *, careful: bool) -> Polish:
+        return Polish(
+            refit=self.refit,
+            gradient=self.gradient,
+            equalities=self.description.equality_rows,
+            careful=careful,
+            footprint=self.footprint,
+            work=self.step_work,
+        )
+
+    def method(self, *, original_footprint: int | None) -> Method:
+        """`original_footprint` is that of a pass over the real f, if this plan is for a compressed one."""
+        d, structure = self.description, self.cost.structure
+        start = Start(refit=self.refit, gradient=self.gradient, footprint=self.state_entries)
+        descend = Descend(
+            refit=self.refit,
+            gradient=self.gradient,
+            growth_steps=max(1, min(structure.places, int(d.hardware.growth / self.step_work))),
+            footprint=self.footprint,
+            work=self.step_work,
+        )
+        plan = SearchPlan(self.cost, self.refit, self.gradient, curved=d.is_curved, in_batch=d.items is not None)
+        footprint = self.footprint + (plan.swaps.footprint if plan.swaps else 0)
+        search = Search(plan=plan, has_target=d.has_target, footprint=footprint, work=self.step_work)
+        quick, careful = self.polish(careful=False), self.polish(careful=True)
+        return Method(
+            name="newton",
+            stages=(start, descend, search, quick, careful),
+            deferred=(Decompress(polish=careful, footprint=4 * original_footprint),) if original_footprint else (),
+            cheap=(start, descend),
+            search=search,
+            swaps=plan.swaps is not None,
+            shortcut=quick,
+            rare=(careful, search) if structure.quadratic else (careful,),  # only a quadratic is often fitted exactly
+            state_entries=self.state_entries,
+            most_iterations=lambda effort: descend.most_steps + plan.most_steps(effort) + MOST_TRIALS,
+        )

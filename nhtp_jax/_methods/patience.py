@@ -1,0 +1,78 @@
+"""When a search ends. Its course never depends on `effort`, which only says when to stop."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._kernels.indexing import take
+from .task import Controls, Ending, Handoff
+
+EXTENSION = 8  # a search that keeps gaining does at most so many times the work of its patience
+PROGRESS, PROGRESS_IN_BATCH = 1e-3, 3e-2
+_RETURNS = 8  # at effort 1, finding the best support again so often ends the search
+_REMEMBERED, _STALE = 256, 150  # supports; and so many moves among known ones mean that nothing new is left
+_AFTER_ANY_GAIN = 0.25  # of the patience, so that a search does not end before it has looked around its best point
+_WARM_SHARE = 0.25  # of the patience, for a start that nothing has improved yet
+_WORTH_GROWTH = 0.25  # of |f|
+
+
+class Spent(NamedTuple):
+    work: Any
+    renewed: Any  # the work at the last gain that renewed the patience
+    last_gain: Any  # the work at the last gain of any size
+    milestone: Any  # the best value at the last renewal
+    returns: Any  # to the best support, since it was found
+    seen: Any  # fingerprints of supports
+    stale: Any  # the number of moves since the last new support
+
+    @staticmethod
+    def nothing(value: Array) -> "Spent":
+        zero = value.dtype.type(0)
+        return Spent(zero, zero, zero, value, np.int32(0), np.zeros(_REMEMBERED, np.uint32), np.int32(0))
+
+
+@dataclass(frozen=True)
+class Patience:
+    """At effort 1, a search stops after so much `work` without a fall of `progress * abs(f)`."""
+
+    work: float
+    progress: float
+
+    def spend(
+        self, spent: Spent, best: Handoff, *, work: Any, moves: Any, visited: Array, is_new_best: Array, returned: Array
+    ) -> Spent:
+        """Books some `moves`, which ended on the support with the fingerprint `visited`."""
+        value, work = best.point.value, spent.work + work
+        scale = jnp.minimum(jnp.abs(best.start_value - value), jnp.abs(value))
+        renews = is_new_best & ~(jnp.abs(spent.milestone - value) <= self.progress * scale)
+        slot = (visited & (_REMEMBERED - 1)).astype(jnp.int32)
+        return Spent(
+            work=work,
+            renewed=jnp.where(renews, work, spent.renewed),
+            last_gain=jnp.where(is_new_best, work, spent.last_gain),
+            milestone=jnp.where(renews, value, spent.milestone),
+            returns=jnp.where(is_new_best, 0, spent.returns + returned),
+            seen=jnp.where(np.arange(_REMEMBERED, dtype=np.int32) == slot, visited, spent.seen),
+            stale=jnp.where(take(spent.seen, slot) == visited, spent.stale + moves, 0),
+        )
+
+    def has_run_out(self, spent: Spent, controls: Controls, best: Handoff) -> Array:
+        effort = controls.effort * jnp.where(best.ending == Ending.UNCHANGED, _WARM_SHARE, 1)
+        allowed = effort * controls.share * self.work
+        deadline = jnp.maximum(spent.renewed + allowed, spent.last_gain + _AFTER_ANY_GAIN * allowed)
+        out_of_work = spent.work >= jnp.minimum(deadline, EXTENSION * allowed)
+        nothing_new = (spent.returns >= _RETURNS * effort) | (spent.stale >= _STALE)
+        return out_of_work | nothing_new | (iterations_left(controls, best) <= 0)
+
+
+def iterations_left(controls: Controls, best: Handoff) -> Array:
+    """For the search. A few are held back for the finish."""
+    return controls.max_iter - jnp.minimum(8, controls.max_iter >> 2) - best.tally.iterations
+
+
+def is_large_gain(new: Array, old: Array) -> Array:
+    """Whether a fall of f from `old` justifies much larger coefficients."""
+    return ~(old - new < _WORTH_GROWTH * jnp.abs(old))

@@ -1,0 +1,87 @@
+"""Forward selection and backward elimination, each by one rank-one update for an entry."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._constraints.sparsity import Sparsity
+from ..._kernels.control import repeat_at_most
+from ..._kernels.indexing import entry
+from ..._kernels.reductions import argmax, diagonal_of, fused_reduce
+from .quadratic import NEGLIGIBLE, Fit, Quadratic, ridge
+
+
+class _Selection(NamedTuple):
+    fit: Fit
+    table: Array  # `fit.root @ hessian[support]`: the rows of a Cholesky factor, over all entries
+    gradient: Array
+    pivots: Array  # the curvature of each entry that is left once the support is refitted
+    fall: Array  # twice what q has fallen by
+    growing: Array
+
+
+def select_forwards(
+    q: Quadratic, sparsity: Sparsity, given: Array, *, target: Array | None, damping: float, stops_early: bool
+) -> tuple[Fit, Array]:
+    """Starts with the entries `given`, and adds the one with the largest `gradient**2 / (pivot + damping)` in turn.
+
+    It ends with `sparsity.s` entries, at `target`, or when nothing is left to gain. It returns the fit and its
+    gradient. With no damping, each step gains the most that one entry can.
+    """
+    count, places, dtype = len(q.slope), len(given), q.slope.dtype
+    epsilon, shift = float(jnp.finfo(dtype).eps), ridge(places, dtype)
+
+    def add(place: Array, state: _Selection) -> _Selection:
+        fit, is_given, here = state.fit, entry(given, place) < count, lax.iota(jnp.int32, places) == place
+        may_join = (state.pivots > 0) & sparsity.may_join(fit.support)
+        scores = jnp.where(may_join, state.gradient**2 / (state.pivots + damping), -1)
+        j = jnp.where(is_given, entry(given, place), argmax(scores))
+        slope, pivot, column = entry(state.gradient, j), entry(state.pivots, j), entry(state.table, j, axis=1)
+        direction = here - column @ fit.root  # moves entry j by one, and refits the others
+
+        # An entry that depends on the support still has the slope that the ridge gives it, and rounding.
+        from_ridge, length, norm = fused_reduce([shift * direction * fit.z, direction**2, fit.z**2])
+        noise = epsilon**2 * (NEGLIGIBLE**2 * state.fall * pivot + 4 * length * norm)
+        wanted = state.growing & (entry(scores, j) > 0) & ((slope - from_ridge) ** 2 > noise) & (place < sparsity.s)
+        if target is not None:
+            wanted &= fit.value > target
+        enters = wanted | (is_given & (pivot > 0))
+
+        scale = jnp.where(enters, lax.rsqrt(pivot), 0)
+        row, step = scale * (entry(q.hessian, j) - column @ state.table), scale * slope
+        return _Selection(
+            Fit(
+                support=jnp.where(here & enters, j, fit.support),
+                z=fit.z - step * scale * direction,
+                value=fit.value - step**2 / 2,
+                root=lax.dynamic_update_index_in_dim(fit.root, scale * direction, place, 0),
+            ),
+            table=lax.dynamic_update_index_in_dim(state.table, row, place, 0),
+            gradient=state.gradient - step * row,
+            pivots=jnp.where(lax.iota(jnp.int32, count) == j, 0, state.pivots - row**2),
+            fall=state.fall + step**2,
+            growing=wanted | is_given,
+        )
+
+    zeros = lambda *shape: jnp.zeros(shape, dtype)
+    empty = Fit(jnp.full(places, count, jnp.int32), zeros(places), q.value, zeros(places, places))
+    start = _Selection(empty, zeros(places, count), q.slope, diagonal_of(q.hessian), zeros(), jnp.asarray(True))
+    unfinished = lambda place, state: state.growing & (place < sparsity.s)
+    last = repeat_at_most(places, add, start, unfinished=unfinished if stops_early else None)
+    return last.fit, last.gradient
+
+
+def drop_cheapest(fit: Fit, count: int) -> Fit:
+    """Drops the entry whose loss raises q least, and refits the rest. `count` marks the empty place."""
+    inverse_diagonal = jnp.sum(fit.root**2, axis=0)
+    losses = jnp.where(fit.support < count, fit.z**2 / inverse_diagonal / 2, jnp.inf)
+    place = argmax(-losses)
+    leaves, column = lax.iota(jnp.int32, len(losses)) == place, entry(fit.root, place, axis=1)
+    response = column @ fit.root / entry(inverse_diagonal, place)
+    return Fit(
+        support=jnp.where(leaves, count, fit.support),
+        z=jnp.where(leaves, 0, fit.z - entry(fit.z, place) * response),
+        value=fit.value + entry(losses, place),
+        root=jnp.where(leaves[None, :], 0, fit.root - column[:, None] * response[None, :]),
+    )

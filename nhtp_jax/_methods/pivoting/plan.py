@@ -1,0 +1,69 @@
+"""The stages of the `pivoting` method for one problem."""
+
+import math
+
+from ..._core.stage import Method, Stages
+from ..._kernels.hardware import CPU, Hardware
+from ..description import Description
+from ..finish.confirm import Confirm, Evaluate
+from ..finish.polish import MOST_TRIALS, Polish
+from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
+from .search import PivotSearch
+from .stages import BackwardElimination, ForwardSelection, HardThresholding
+
+_FEWEST_MOVES, _MOST_MOVES = 16, 4000  # that may pass without progress, for one problem
+_LONGEST_WALK = 48
+_SWAPS_IN_BATCH, _MOST_GROWTH_IN_BATCH = 16, 3
+
+
+def pivoting_method(description: Description, polish: Polish, *, footprint: int) -> Method:
+    """`footprint` is the number of entries that one evaluation of f holds."""
+    count, places, stops_early = description.units.count, description.places, description.hardware.is_cpu
+    table = places * (count + places)
+    greedy = ForwardSelection(stops_early=stops_early, footprint=2 * table)
+    pursuit = HardThresholding(stops_early=stops_early, footprint=3 * table)
+    descent: Stages = (greedy, pursuit)
+    if description.has_target:
+        descent += (Evaluate(footprint=2 * footprint), BackwardElimination(footprint=3 * places**2))
+    search, confirm = _search(description), Confirm(stops_early=stops_early, footprint=3 * footprint + 3 * places**2)
+    moves = (search.pursuits + search.swaps) * (1 + EXTENSION * search.patience.work / search.work)
+    return Method(
+        name="pivoting",
+        stages=(*descent, search),
+        deferred=(confirm, polish),
+        cheap=(*descent, confirm),
+        search=search,
+        swaps=True,
+        rare=(polish,) if description.items is not None else (search, polish),
+        state_entries=4 * count + 2 * places**2 + 256,
+        most_iterations=lambda effort: 1 + pursuit.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
+    )
+
+
+def _move_work(hardware: Hardware, count: int, places: int) -> float:
+    """The mean cost of a swap and of a step of pursuit."""
+    return 10 * hardware.wait + 4 * hardware.elementwise * places * count + hardware.multiply * places**3 / 2
+
+
+def _search(description: Description) -> PivotSearch:
+    count, places, hardware = description.units.count, description.places, description.hardware
+    if description.items is None:
+        affordable = max(device.search / _move_work(device, count, places) for device in (hardware, CPU))
+        moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
+        pursuits = swaps = min(_LONGEST_WALK, int(moves / 4))
+        progress, most_growth = PROGRESS, None
+    else:  # nobody inspects each answer, so none may buy a small gain with coefficients that cancel
+        pursuits, swaps = min(places, _LONGEST_WALK), _SWAPS_IN_BATCH
+        moves, progress, most_growth = min(4 * places, 4 * _LONGEST_WALK), PROGRESS_IN_BATCH, _MOST_GROWTH_IN_BATCH
+    work = _move_work(hardware, count, places)
+    return PivotSearch(
+        count=count,
+        has_target=description.has_target,
+        patience=Patience(moves * work, progress),
+        pursuits=pursuits,
+        swaps=swaps,
+        most_growth=most_growth,
+        restarts=True,
+        footprint=6 * places * (count + places),
+        work=(pursuits + swaps) * work,
+    )

@@ -1,0 +1,152 @@
+"""The search for a better support. Each step is a round: a walk by pursuit, and then one by swaps."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core.stage import Stage
+from ..._kernels.control import first_that, pick
+from ..._kernels.indexing import entry
+from ..._kernels.reductions import argmax
+from ..moves import tabu_tenure, without_a_few
+from ..patience import Patience, Spent, is_large_gain, iterations_left
+from ..task import Ending, Handoff, Point
+from .forward import drop_cheapest
+from .quadratic import Reference, is_flat, reference_at
+from .task import PivotTask
+from .walks import Visits, walk_by_pursuit, walk_by_swaps
+
+
+class Searching(NamedTuple):
+    best: Handoff
+    smaller: Point | None  # with a target, the best point of the size that is searched: one less than has met it
+    pursued: Array  # the support from which the pursuit goes on
+    velocity: Any
+    rounds: Any
+    spent: Spent
+    usual_norm: Any  # the squared length of the coefficients, as of the last large gain
+
+
+@dataclass(frozen=True, kw_only=True)
+class PivotSearch(Stage):
+    """
+    Attributes:
+        count: The number of entries.
+        pursuits: The moves of a round's first walk, and `swaps` those of its second.
+        eta: The step size of pursuit.
+        momentum: The share of the earlier gradients that a step of pursuit keeps.
+        longest_tabu: The most moves for which an entry that left stays out.
+        restarts: Whether every other walk by swaps starts from the incumbent without a few random entries. The
+            rest start from the best point of the pursuit.
+        most_growth: The factor by which a small gain may lengthen the coefficients, or None for any.
+    """
+
+    sees_f = False
+    count: int
+    has_target: bool
+    patience: Patience
+    pursuits: int
+    swaps: int
+    most_growth: float | None
+    restarts: bool
+    eta: float = 1.75
+    momentum: float = 0.8
+    longest_tabu: int = 9
+
+    def init(self, best: Handoff) -> Searching:
+        point, dtype = best.point, best.point.z.dtype
+        smaller, velocity = point if self.has_target else None, np.zeros(self.count, dtype)
+        return Searching(best, smaller, point.chosen, velocity, np.int32(0), Spent.nothing(point.value), dtype.type(0))
+
+    def done(self, best: Handoff) -> Any:
+        return best.ending >= Ending.DONE
+
+    def step(self, task: PivotTask, state: Searching) -> Searching:
+        q, best, sparsity = task.quadratic, state.best, task.sparsity
+        at = reference_at(q, task.fit_of(state.smaller or best.point, best.memory))
+        if self.has_target:
+            at, size = self._one_smaller(task, at, best.point)
+            sparsity = replace(sparsity, s=size)
+        usual_norm = jnp.where(state.rounds == 0, at.fit.z @ at.fit.z, state.usual_norm)
+        visits, state = self._walk(replace(task, sparsity=sparsity), at, state)
+
+        moves = jnp.clip(iterations_left(task.controls, best), 0, len(visits.values))
+        counts = lax.iota(jnp.int32, len(visits.values)) < moves
+        if self.most_growth is not None:
+            is_modest = jnp.sum(visits.z**2, axis=1) <= self.most_growth**2 * usual_norm
+            counts &= is_modest | is_large_gain(visits.values, at.fit.value)
+        # The lowest is fitted afresh, since rank-one updates drift.
+        found = at.refit(q, _lowest(visits, counts))
+        is_new_best = task.improves(found.fit.value, at.fit.value) & counts.any()
+        usual_norm = jnp.where(is_large_gain(found.fit.value, at.fit.value), found.fit.z @ found.fit.z, usual_norm)
+        last, lowest, incumbent = sparsity.fingerprints(visits.supports[-1], found.fit.support, at.fit.support)
+        at = pick(is_new_best, found, at)
+
+        is_answer = task.meets_target(at.fit.value) | ~task.meets_target(best.point.value)
+        best = pick(is_answer, task.handing_on(best, at.fit), best)._replace(
+            tally=best.tally.record_fits(visits.values, moves),
+            ending=jnp.where(is_new_best, Ending.IMPROVED, best.ending),
+        )
+        spent = self.patience.spend(
+            state.spent,
+            best,
+            work=self.work,
+            moves=moves,
+            visited=last,
+            is_new_best=is_new_best,
+            returned=lowest == incumbent,
+        )
+        is_settled = jnp.where(
+            task.meets_target(best.point.value),
+            ~task.controls.trims | (sparsity.filled(best.point.chosen) <= 1),
+            is_flat(q, at.fit, at.gradient, task.epsilon),
+        )
+        is_over = is_settled | self.patience.has_run_out(spent, task.controls, best)
+        return state._replace(
+            best=best._replace(ending=first_that((is_over, Ending.DONE), otherwise=best.ending)),
+            smaller=state.smaller and task.point_of(at.fit),
+            rounds=state.rounds + 1,
+            spent=spent,
+            usual_norm=usual_norm,
+        )
+
+    def _one_smaller(self, task: PivotTask, at: Reference, answer: Point) -> tuple[Reference, Array]:
+        """The incumbent and the size to search. Each time the target is met, both lose one entry."""
+        q = task.quadratic
+        fit = at.refit(q, at.fit.support).fit
+        fit = pick(task.meets_target(fit.value), drop_cheapest(fit, self.count), fit)
+        size = jnp.where(task.meets_target(answer.value), task.sparsity.filled(answer.chosen) - 1, task.sparsity.s)
+        return reference_at(q, fit), size
+
+    def _walk(self, task: PivotTask, at: Reference, state: Searching) -> tuple[Visits, Searching]:
+        """The points that one round visits."""
+        q, sparsity = task.quadratic, task.sparsity
+        # The pursuit goes on where it was, unless that support is now too large.
+        support = jnp.where(sparsity.filled(state.pursued) <= sparsity.s, state.pursued, at.fit.support)
+        pursued, support, velocity = walk_by_pursuit(
+            q, sparsity, at, support, state.velocity, moves=self.pursuits, eta=self.eta, momentum=self.momentum
+        )
+        # Swaps from the incumbent itself would retrace an earlier round.
+        start = _lowest(pursued, (pursued.values != at.fit.value) | (pursued.values == at.fit.value).all())
+        if self.restarts:
+            is_due = (state.rounds & 1 == 1) & ~task.improves(pursued.values.min(), at.fit.value)
+            start = jnp.where(is_due, without_a_few(at.fit.support, self.count, state.rounds), start)
+        moves = state.rounds * self.swaps + lax.iota(jnp.int32, self.swaps)
+        swapped = walk_by_swaps(
+            q,
+            sparsity,
+            at.refit(q, start),
+            tenures=tabu_tenure(moves, self.longest_tabu, outside=self.count - sparsity.s),
+            to_beat=at.fit.value - task.epsilon**0.5 * jnp.abs(at.fit.value),
+        )
+        visits = jax.tree.map(lambda *parts: jnp.concatenate(parts), pursued, swapped)
+        return visits, state._replace(pursued=support, velocity=velocity)
+
+
+def _lowest(visits: Visits, counts: Array) -> Array:
+    """The support with the least value among those that count."""
+    return entry(visits.supports, argmax(jnp.where(counts & jnp.isfinite(visits.values), -visits.values, -jnp.inf)))

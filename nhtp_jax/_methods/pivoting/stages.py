@@ -1,0 +1,125 @@
+"""The greedy stages of pivoting: forward selection, NHTP's steps, and backward elimination."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.stage import Pass
+from ..._kernels.control import first_that, pick, repeat_at_most
+from ..._kernels.reductions import fused_reduce
+from ..start import first_handoff
+from ..task import Ending, Handoff, Tally
+from .forward import drop_cheapest, select_forwards
+from .quadratic import Fit, Reference, is_flat, reference_at
+from .task import PivotTask
+from .walks import threshold
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForwardSelection(Pass):
+    """Fills the support of `x0`, one entry at a time.
+
+    Attributes:
+        damping: This share of a column's curvature counts as unexplained in any case. Without it, a column that
+            nearly repeats the chosen ones can win by fitting noise, with huge coefficients that cancel.
+        stops_early: Whether loops end as soon as they can, which suits a CPU.
+    """
+
+    sees_f = False
+    stops_early: bool
+    damping: float = 0.1
+
+    def workload(self, task: PivotTask, best: None) -> Any:
+        return None if task.target is None else task.quadratic.value - task.target
+
+    def step(self, task: PivotTask, best: None) -> Handoff:
+        q, sparsity = task.quadratic, task.sparsity
+        first = first_handoff(task.x0, sparsity, bounds=None, history=task.controls.history)
+        given, may_move = first.point.chosen, task.controls.max_iter > 0
+        fit, gradient = select_forwards(
+            q, sparsity, given, target=task.target, damping=self.damping, stops_early=self.stops_early
+        )
+        has_grown = sparsity.filled(fit.support) > sparsity.filled(given)
+        tally = first.tally.record_fits(fit.value[None], may_move.astype(jnp.int32))
+        is_finite = task.is_finite & jnp.isfinite(fit.value) & (first.ending != Ending.NONFINITE)
+        ending = _ending(task, Reference(fit, gradient), tally, has_improved=has_grown)
+        return task.handing_on(first, fit)._replace(
+            tally=tally, start_value=q.value, ending=jnp.where(is_finite, ending, Ending.NONFINITE)
+        )
+
+
+class _Pursuit(NamedTuple):
+    at: Reference
+    tally: Tally
+    ending: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class HardThresholding(Pass):
+    """NHTP's iteration: the exact fit on the `s` largest entries of `x - gradient`, for as long as that gains."""
+
+    sees_f = False
+    stops_early: bool
+    most_steps: int = 4
+
+    def done(self, best: Handoff) -> Any:
+        return best.ending != Ending.RUNNING
+
+    def workload(self, task: PivotTask, best: Handoff) -> Any:
+        return ~self.done(best)
+
+    def step(self, task: PivotTask, best: Handoff) -> Handoff:
+        q = task.quadratic
+
+        def nhtp_step(turn: Array, state: _Pursuit) -> _Pursuit:
+            (support, z, value, _), gradient = state.at
+            new = state.at.refit(q, threshold(q, task.sparsity, support, z, gradient))
+            gains = task.improves(new.fit.value, value)
+            at, tally = pick(gains, new, state.at), state.tally.record_fits(new.fit.value[None], jnp.int32(1))
+            is_last = ~gains | (turn == self.most_steps - 1)
+            following = _Pursuit(at, tally, _ending(task, at, tally, has_improved=True, may_pursue=~is_last))
+            return pick(state.ending == Ending.RUNNING, following, state)
+
+        first = _Pursuit(reference_at(q, task.fit_of(best.point, best.memory)), best.tally, best.ending)
+        unfinished = (lambda turn, state: state.ending == Ending.RUNNING) if self.stops_early else None
+        at, tally, ending = repeat_at_most(self.most_steps, nhtp_step, first, unfinished=unfinished)
+        return pick(self.done(best), best, task.handing_on(best, at.fit)._replace(tally=tally, ending=ending))
+
+
+def _ending(task: PivotTask, at: Reference, tally: Tally, *, has_improved: Any, may_pursue: Any = True) -> Array:
+    """`RUNNING` if hard thresholding would change the support."""
+    controls, fit = task.controls, at.fit
+    (steepest,) = fused_reduce(peaks=[jnp.abs(at.gradient)])
+    (outranked,) = fused_reduce([(fit.support < len(at.gradient)) & (jnp.abs(fit.z) < steepest)])
+    is_over = is_flat(task.quadratic, fit, at.gradient, task.epsilon) | (tally.iterations >= controls.max_iter)
+    return first_that(
+        (is_over | (controls.s == 0), Ending.DONE),
+        ((outranked > 0) & ~task.meets_target(fit.value) & may_pursue, Ending.RUNNING),
+        (controls.effort == 0, Ending.DONE),
+        (has_improved, Ending.IMPROVED),
+        otherwise=Ending.UNCHANGED,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackwardElimination(Pass):
+    """Drops entries for as long as `target` stays met."""
+
+    sees_f = False
+
+    def step(self, task: PivotTask, best: Handoff) -> Handoff:
+        controls, count = task.controls, task.sparsity.units.count
+        is_sound = (best.ending != Ending.NONFINITE) & task.meets_target(best.point.value)
+
+        def drop(turn: Array, state: tuple[Fit, Array]) -> tuple[Fit, Array]:
+            smaller = drop_cheapest(state[0], count)
+            goes_on = state[1] & task.meets_target(smaller.value)
+            return pick(goes_on, smaller, state[0]), goes_on
+
+        first = task.fit_of(best.point, best.memory), is_sound
+        fit, _ = repeat_at_most(task.sparsity.places, drop, first, unfinished=lambda turn, state: state[1])
+        searches_on = controls.trims & (controls.effort > 0) & (task.sparsity.filled(fit.support) > 1)
+        ending = first_that((~is_sound, best.ending), (searches_on, Ending.IMPROVED), otherwise=Ending.DONE)
+        return task.handing_on(best, fit)._replace(ending=ending)

@@ -1,0 +1,80 @@
+"""A quadratic f as arrays: its whole Hessian, and its value and gradient at one point.
+
+The free entries are eliminated, by the Schur complement. What is left is scaled to a unit diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._kernels.indexing import scatter, take
+from .._kernels.linear import factor
+from .._kernels.reductions import diagonal_of
+from .._objective.objective import Objective
+from .metric import Metric, assemble, collinear
+from .pivoting.quadratic import ridge
+
+_ROUNDING = 8  # times epsilon: how far the computed value of f may be from the true one
+
+
+class StoredHessian(NamedTuple):
+    matrix: Array  # on the counted entries, as `pivoting.quadratic.Quadratic` takes it
+    weight: Array  # turns a slope into that scale. It is zero for an entry that the free ones replace entirely.
+    metric: Metric
+    free_inverse: Array | None  # of the Hessian on the free entries
+
+
+class Expansion(NamedTuple):
+    """f where the counted entries are zero and the free ones are fitted."""
+
+    value: Array  # rounded up, so that f meets a target whenever the quadratic does
+    slope: Array  # by the counted entries, scaled
+    free: Array
+
+
+def rounded_up(value: Array) -> Array:
+    return value + _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
+    """`footprint` is the number of entries that one product with the Hessian holds at once."""
+    free, counted, epsilon = objective.units.free, objective.units.counted, objective.structure.epsilon
+    basis, products = jnp.eye(objective.size, dtype=objective.dtype), objective.hessian_products(footprint)
+    absorbed = free_inverse = None
+    if len(free):
+        # The free columns leave before the rest are multiplied: an uncentred column would round away its spread.
+        rows = products(basis[free])
+        own = rows[:, free]
+        free_inverse = jnp.nan_to_num(factor(own, diagonal_of(own) > 0, collinear(epsilon) / 16).inverse())
+        absorbed = free_inverse @ rows
+        absorbed += free_inverse @ (rows - own @ absorbed)
+        hessian = products(basis.at[:, free].add(-absorbed.T))
+        hessian -= hessian[:, free] @ absorbed
+        diagonal = diagonal_of(hessian) + jnp.sum(rows * absorbed, axis=0)
+        net = jnp.fmax(jnp.abs(diagonal_of(hessian)), (16 * epsilon) ** 2 * jnp.abs(diagonal))
+        net = jnp.where(np.isin(np.arange(objective.size), free), jnp.abs(diagonal), net)
+    else:
+        hessian = products(basis)
+        diagonal = diagonal_of(hessian)
+        net = jnp.abs(diagonal)
+    metric = assemble(diagonal, net, (), [], absorbed=absorbed, flawed=~jnp.isfinite(diagonal), epsilon=epsilon)
+    is_distinct = net >= collinear(epsilon) ** 2 * jnp.abs(diagonal)
+    weight = take(jnp.where(is_distinct, lax.rsqrt(metric.scale), 0), counted)
+    matrix = weight[:, None] * take(take(hessian, counted).T, counted) * weight[None, :]
+    shift = ridge(objective.structure.places, objective.dtype) * jnp.eye(len(counted), dtype=objective.dtype)
+    return StoredHessian(matrix + shift, weight, metric, free_inverse)
+
+
+def expand_at_zero(objective: Objective, stored: StoredHessian) -> Expansion:
+    units, absorbed = objective.units, stored.metric.absorbed
+    (value, gradient), fitted = objective.value_and_gradient(None), jnp.zeros(0, objective.dtype)
+    if stored.free_inverse is not None and absorbed is not None:
+        # A large intercept would leave no digits of the rest, so f is evaluated again beyond it.
+        fitted = -stored.free_inverse @ take(gradient, units.free)
+        value, gradient = objective.value_and_gradient(scatter(fitted, units.free, objective.size))
+        left = take(gradient, units.free)
+        step = -stored.free_inverse @ left
+        value, gradient, fitted = value + left @ step / 2, gradient - left @ absorbed, fitted + step
+    return Expansion(rounded_up(value), stored.weight * take(gradient, units.counted), fitted)
