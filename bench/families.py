@@ -37,6 +37,11 @@ def coherent(rng: Generator) -> Problem:
     return Problem(squares, np.zeros(300), 18, (A, A @ rng.standard_normal(300)))
 
 
+def blurred(rng: Generator) -> Problem:
+    A = _blur(150, 300, 3)
+    return Problem(squares, np.zeros(300), 14, (A, A @ _signal(rng, 300, 14) + 0.02 * rng.standard_normal(150)))
+
+
 def bounded(rng: Generator) -> Problem:
     A = rng.gamma(4, size=(50, 200))
     return Problem(squares, np.zeros(200), 12, (A, A @ rng.gamma(1, size=200) / 10), {"bounds": (0, None)})
@@ -59,6 +64,12 @@ def classes(rng: Generator) -> Problem:
     return Problem(logistic, np.zeros(400), 7, (A, 1.0 * (A @ _signal(rng, 400, 20) + rng.logistic(size=90) > 0)))
 
 
+def wide(rng: Generator) -> Problem:
+    """Classes, and too large to grow by single units."""
+    A = rng.standard_normal((600, 3000))
+    return Problem(logistic, np.zeros(3000), 40, (A, 1.0 * (A @ _signal(rng, 3000, 200) + rng.logistic(size=600) > 0)))
+
+
 def _huber(x: Any, A: Any, b: Any) -> Any:
     return optax.huber_loss(A @ x, b, delta=0.02).sum()
 
@@ -68,4 +79,4 @@ def creased(rng: Generator) -> Problem:
     return Problem(_huber, np.zeros(200), 10, (A, A @ _signal(rng, 200, 10) + 0.01 * rng.standard_cauchy(60)))
 
 
-FAMILIES = {f.__name__: f for f in (noisy, coherent, bounded, grouped, large, classes, creased)}
+FAMILIES = {f.__name__: f for f in (noisy, coherent, blurred, bounded, grouped, large, classes, wide, creased)}

@@ -171,7 +171,7 @@ TINY = [
     Case("estimators.synthetic", wide=0, strong=2),
     Case("estimators.against_statsmodels", models=("Poisson with an offset",), seeds=1),
     Case("audit.run"),
-    Case("ablation.run", seeds=1, names=("restraint",)),
+    Case("ablation.run", seeds=1, names=("pivoting: damping",)),
     Case("objectives.run"),
     Case("paper.sweep", "gaussian", "s", points=(10,), trials=1),
     Case("gpu.patches", count=40),

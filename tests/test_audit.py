@@ -18,6 +18,7 @@ from bench.audit.slices import SLICES
 
 QUICK = [
     Slice("squares", "float32", "free"),
+    Slice("squares", "float32", "free", method="newton"),
     Slice("logistic", "float32", "free+groups+bounds", "batch"),
     Slice("cauchy", "float64", "plain", "solve"),
 ]
@@ -38,7 +39,7 @@ def beyond_known_limits(report):
 @pytest.mark.parametrize(
     "case",
     [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLICES if case not in QUICK)],
-    ids=lambda case: "-".join(case[:4]),
+    ids=lambda case: "-".join([*case[:4], case.method]),
 )
 def test_no_answer_is_wrong(case):
     report = audit(case, 300)

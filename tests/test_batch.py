@@ -89,9 +89,7 @@ def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
         call, _ = describe_batch(
             lambda x, M, g=product: jnp.sum(g(M, x) ** 2), np.zeros(3), 1, matrices, None, Keywords()
         )
-        threads.append(
-            batch_layout.layout_for(solver_for(call.description), 200, threaded=True).threads
-        )
+        threads.append(batch_layout.layout_for(solver_for(call.description), 200, threaded=True).threads)
     assert threads == [2, 1]
 
 

@@ -2,15 +2,15 @@
 
 import pytest
 
-from bench.suites.ablation import HEURISTICS, objectives, ratio
+from bench.suites.ablation import HEURISTICS, method_of, objectives, ratio
 
-# Restraint gives up some of the objective for smaller coefficients, which test_shared_hessian.py checks.
-LOWER_THE_OBJECTIVE = [name for name in HEURISTICS if name != "restraint"]
+# Damping gives up some of the objective for smaller coefficients, which test_shared_hessian.py checks.
+LOWER_THE_OBJECTIVE = [name for name in HEURISTICS if name != "pivoting: damping"]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LOWER_THE_OBJECTIVE)
 def test_the_objective_rises_without_it(name):
-    _, effort, (family, *_) = HEURISTICS[name]
-    without, baseline = (objectives(off, (family,), effort, seeds=16)[family] for off in (name, None))
+    *_, effort, (family, *_) = HEURISTICS[name]
+    without, baseline = (objectives(method_of(name), effort, (family,), 16, off)[family] for off in (name, None))
     assert ratio(without, baseline) > 1.005

@@ -46,7 +46,7 @@ def patches(count, dtype):
 )
 def test_it_is_shared_only_if_no_item_reaches_it(f, is_shared):
     call, _ = describe_batch(f, np.zeros(6), 2, np.ones((3, 6)), None, Keywords())
-    assert (solver_for(call.description).structure.quadratic and call.description.shares_hessian) == is_shared
+    assert (solver_for(call.description).formulation.forms_hessian and call.description.shares_hessian) == is_shared
 
 
 def test_patches_beat_omp_without_coefficients_that_cancel(dtype):

@@ -1,17 +1,15 @@
 """What is compiled and when, and how a solve is watched and stopped."""
 
-from contextlib import nullcontext
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, compilations, correlated, logistic, planted, squares
-from nhtp_jax._runtime.host import Pace
 
 import nhtp_jax as nhtp
 from nhtp_jax import Options
-from nhtp_jax._methods.finish import Finish
+from nhtp_jax._methods.finish.polish import Polish
+from nhtp_jax._runtime import alone
 from nhtp_jax.estimators import SparseRegressor
 
 A, b = correlated(0, 40, 200)
@@ -27,14 +25,19 @@ def test_s_effort_tol_and_max_iter_compile_nothing():
     assert not [name for name in seen if "nhtp" in name] and sizes == list(range(17))
 
 
-def test_an_exact_fit_compiles_no_search():
+@pytest.mark.parametrize(
+    ("method", "first", "search"), [("newton", "Descend", "Search"), ("pivoting", "Forward", "PivotSearch")]
+)
+def test_an_exact_fit_compiles_no_search(method, first, search):
     A, b, x = planted(n=121)
+    solve = lambda b: nhtp.solve(squares, np.zeros(121), 9, args=(A, b), options=Options(method=method))
     with compilations() as exact:
-        close(nhtp.solve(squares, np.zeros(121), 9, args=(A, b)).x, x)
+        close(solve(b).x, x)
     with compilations() as noisy:
-        nhtp.solve(squares, np.zeros(121), 9, args=(A, b + np.cos(b)))
-    assert any("descend" in name for name in exact) and not any("search" in name or "careful" in name for name in exact)
-    assert [name for name in noisy if "nhtp" in name] == ["jit(nhtp_advance_search)"]
+        solve(b + np.cos(b))
+    assert any(first in name for name in exact) and not any("Search" in name for name in exact)
+    assert sum("Polish" in name for name in exact) == (method == "newton")
+    assert [name for name in noisy if "nhtp" in name and "Thresholding" not in name] == [f"jit(nhtp_advance_{search})"]
 
 
 @pytest.mark.parametrize(("f", "effort", "ceiling"), [(squares, 0, 3100), (squares, 1, 4800), (logistic, 1, 7500)])
@@ -55,19 +58,21 @@ def test_slices_that_hand_on_their_gathered_columns_give_the_same_answer(monkeyp
     A, b, _ = planted(m=1100, n=3000, s=32)
     data = jnp.asarray(A), jnp.asarray(b + np.cos(b))
     solve = lambda: nhtp.solve(squares, np.zeros(3000), 32, args=data, options=Options(effort=0.05))
-    with compilations() as seen:
-        whole = solve()
-    monkeypatch.setattr(Pace, "timing", lambda self: nullcontext(np.int32(1)))
+    whole = solve()
+    slices, run_slice = [], alone.run_slice
+    one_step = lambda driver, stage, data, state, steps: (
+        slices.append(state) or run_slice(driver, stage, data, state, np.int32(1))
+    )
+    monkeypatch.setattr(alone, "run_slice", one_step)
     np.testing.assert_array_equal(solve().x, whole.x)
-    assert any("in_place" in name for name in seen) and whole.converged
+    assert len(slices) > 5 and slices[1].best.memory[0].columns.is_deleted() and whole.converged
     close(whole.x[whole.support], np.linalg.lstsq(A[:, whole.support], data[1])[0])
 
 
 def test_a_metric_from_far_away_hides_no_unit_that_could_join(monkeypatch):
     solve = lambda x0, s, **options: nhtp.solve(logistic, x0, s, args=(A, 1.0 * (b > 0)), options=Options(**options))
-    smaller, begin = solve(np.zeros(200), 2, effort=0), Finish.begin
-    steeper = lambda plan, best: begin(plan, best._replace(metric=best.metric.times(1e12)))
-    monkeypatch.setattr(Finish, "begin", staticmethod(steeper))
+    smaller, init = solve(np.zeros(200), 2, effort=0), Polish.init
+    monkeypatch.setattr(Polish, "init", lambda self, best: init(self, best._replace(metric=best.metric.times(1e12))))
     assert solve(smaller.x, 2, max_iter=0, effort=0).converged
     assert not solve(smaller.x, 5, max_iter=0, effort=0).converged
 

@@ -18,6 +18,7 @@ class Slice(NamedTuple):
     features: str
     route: str = "grad"  # "grad" differentiates a jitted solve_batch; "batch" and "solve" are direct calls
     effort: float = 0.0
+    method: str = "auto"
 
 
 _SPARSITY = [
@@ -47,13 +48,20 @@ EQUALITIES = [
     Slice("squares", "float64", "free+sphere"),
     Slice("logistic", "float64", "plane", "batch", effort=1),
 ]
-SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES]
+# "auto" pivots on the small quadratics above that it can take. Here Newton's method gets them too.
+BOTH_METHODS = [
+    *(_SPARSITY[k]._replace(method="newton") for k in (0, 1, 3)),
+    LIMITS[0]._replace(method="newton"),
+    Slice("squares", "float64", "free", method="pivoting"),
+    Slice("squares", "float64", "plain", "batch", effort=1, method="pivoting"),
+]
+SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES, *BOTH_METHODS]
 
 
 def call_of(case: Slice) -> tuple[Any, int, dict[str, Any]]:
     """f, `s` and the keywords, without the data."""
     features = FEATURES[case.features]
-    keywords = features.keywords() | {"options": nhtp.Options(effort=case.effort)}
+    keywords = features.keywords() | {"options": nhtp.Options(effort=case.effort, method=case.method)}
     return objective(LOSSES[case.loss], features), features.s, keywords
 
 

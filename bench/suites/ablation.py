@@ -1,69 +1,102 @@
 """What each heuristic buys: the objective without it, over the objective with it."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
 import nhtp_jax as nhtp
-from nhtp_jax._methods import descend, gram
-from nhtp_jax._methods.newton.search import plan, stage, swaps, walk
-from nhtp_jax._objective.curvature import CurvaturePlan
-from nhtp_jax._runtime.solver import solver_for
+from nhtp_jax._api.call import Keywords, describe
+from nhtp_jax._api.solve import run as run_solver
+from nhtp_jax._methods.newton.descend import Descend
+from nhtp_jax._methods.newton.search.stage import Search
+from nhtp_jax._methods.pivoting.search import PivotSearch
+from nhtp_jax._methods.pivoting.stages import ForwardSelection, HardThresholding
+from nhtp_jax._runtime.solver import Solver
 
 from ..families import FAMILIES
 from ..harness import Config, Table, in_parallel, quick_compilation
 
 
-def _with_fields(kind: type, **fields: Any) -> Any:
-    """Overrides these fields of each plan of this kind."""
-    build = kind.__init__  # type: ignore[misc]
+def _copy_with(plan: Any, **fields: Any) -> Any:
+    changed = copy(plan)
+    vars(changed).update(fields)
+    return changed
 
-    def overridden(self: Any, *args: Any, **keywords: Any) -> None:
-        build(self, *args, **keywords)
-        vars(self).update(fields)
 
-    return patch.object(kind, "__init__", overridden)
+def _fields(**fields: Any) -> Callable[[Any], Any]:
+    return lambda stage: replace(stage, **fields)
+
+
+def _no_swaps(search: Search) -> Search:
+    return replace(search, plan=_copy_with(search.plan, swaps=None, swap_round=0))
+
+
+def _no_stand_ins(search: Search) -> Search:
+    return replace(search, plan=_copy_with(search.plan, swaps=_copy_with(search.plan.swaps, stand_ins=0)))
+
+
+def _no_broadening(descend: Descend) -> Descend:
+    curvature = _copy_with(descend.gradient.curvature, broadens=False)
+    return replace(descend, gradient=_copy_with(descend.gradient, curvature=curvature))
 
 
 class Heuristic(NamedTuple):
-    without: Callable[[], Any]  # a context in which it is off
+    stage: type
+    without: Callable[[Any], Any]  # the same stage without it
     effort: float
     families: tuple[str, ...]  # the first is where it matters most
 
 
+_QUADRATICS = ("noisy", "coherent", "blurred")
 HEURISTICS = {
-    "gradual growth": Heuristic(
-        lambda: _with_fields(descend.DescentPlan, growth_steps=1, selects_forwards=False),
-        0,
-        ("noisy", "coherent", "bounded", "classes"),
+    "newton: gradual growth": Heuristic(
+        Descend, _fields(growth_steps=1), 0, ("noisy", "coherent", "bounded", "classes")
     ),
-    "slower growth": Heuristic(lambda: patch.object(descend, "COHERENT", 0), 0, ("large",)),
-    "halving eta": Heuristic(lambda: patch.object(descend, "MOST_HALVINGS", 0), 0, ("large", "noisy", "classes")),
-    "restraint": Heuristic(lambda: patch.object(gram, "RESTRAINT", 0), 0, ("noisy", "coherent")),
-    "momentum": Heuristic(lambda: patch.object(stage, "MOMENTUM", 0), 1, ("noisy", "coherent", "classes")),
-    "swaps": Heuristic(
-        lambda: _with_fields(plan.SwapPlan, affordable=False), 1, ("bounded", "coherent", "noisy", "grouped", "classes")
+    "newton: slower growth": Heuristic(Descend, _fields(least_kept=0), 0, ("large",)),
+    "newton: halving eta": Heuristic(
+        Descend, _fields(most_halvings=0), 0, ("large", "noisy", "classes", "creased", "wide")
     ),
-    "tabu": Heuristic(lambda: patch.object(walk, "_tenure", lambda *_: 0), 1, ("noisy", "coherent", "classes")),
-    "restarts": Heuristic(lambda: patch.object(stage, "PATIENCE", 10**9), 1, ("classes", "coherent", "noisy")),
-    "stand-ins": Heuristic(lambda: patch.object(swaps, "STAND_INS", 0), 1, ("grouped",)),
-    "broadening": Heuristic(lambda: _with_fields(CurvaturePlan, broadens=False), 0, ("creased", "classes")),
+    "newton: broadening": Heuristic(Descend, _no_broadening, 0, ("creased", "classes")),
+    "newton: momentum": Heuristic(Search, _fields(momentum=0), 1, ("noisy", "coherent", "classes")),
+    "newton: swaps": Heuristic(Search, _no_swaps, 1, ("bounded", "coherent", "noisy", "grouped", "classes")),
+    "newton: tabu": Heuristic(Search, _fields(longest_tabu=0), 1, ("noisy", "coherent", "classes")),
+    "newton: restarts": Heuristic(Search, _fields(restart_after=10**9), 1, ("classes", "coherent", "noisy")),
+    "newton: stand-ins": Heuristic(Search, _no_stand_ins, 1, ("grouped", "large")),
+    "pivoting: damping": Heuristic(ForwardSelection, _fields(damping=0), 0, _QUADRATICS),
+    "pivoting: hard thresholding": Heuristic(HardThresholding, _fields(most_steps=0), 0, _QUADRATICS),
+    "pivoting: momentum": Heuristic(PivotSearch, _fields(momentum=0), 1, _QUADRATICS),
+    "pivoting: swaps": Heuristic(PivotSearch, _fields(swaps=1), 1, ("blurred", "coherent", "noisy")),
+    "pivoting: tabu": Heuristic(PivotSearch, _fields(longest_tabu=0), 1, ("coherent", "blurred", "noisy")),
+    "pivoting: restarts": Heuristic(PivotSearch, _fields(restarts=False), 1, ("blurred", "coherent", "noisy")),
 }
 
 
-def objectives(heuristic: str | None, families: tuple[str, ...], effort: float, seeds: int) -> dict[str, np.ndarray]:
-    """For each family, the values reached without this heuristic."""
-    found, options = {}, nhtp.Options(effort=effort)
-    solver_for.cache_clear()
-    with nullcontext() if heuristic is None else HEURISTICS[heuristic].without():
-        for family in families:
-            problems = (FAMILIES[family](np.random.default_rng(seed)) for seed in range(seeds))
-            solve = lambda p: nhtp.solve(p.f, p.x0, p.s, args=p.args, options=options, **(p.keywords or {}))
-            found[family] = np.array([solve(problem).fun for problem in problems])
-    solver_for.cache_clear()
+def method_of(heuristic: str) -> str:
+    return heuristic.split(":")[0]
+
+
+def _without(heuristic: Heuristic, solver: Solver) -> None:
+    change = lambda stage: heuristic.without(stage) if isinstance(stage, heuristic.stage) else stage
+    solver.method = replace(solver.method, stages=tuple(map(change, solver.method.stages)))
+
+
+def objectives(
+    method: str, effort: float, families: tuple[str, ...], seeds: int, without: str | None = None
+) -> dict[str, np.ndarray]:
+    """For each family, the values that the method reaches."""
+    found, options = {}, nhtp.Options(effort=effort, method=method)
+    for family in families:
+        problems = (FAMILIES[family](np.random.default_rng(seed)) for seed in range(seeds))
+        calls = [
+            describe(p.f, p.x0, p.s, Keywords(args=p.args, options=options, **(p.keywords or {}))) for p in problems
+        ]
+        solver = Solver(calls[0].description)
+        if without is not None:
+            _without(HEURISTICS[without], solver)
+        found[family] = np.array([run_solver(solver, call).fun for call in calls])
     return found
 
 
@@ -77,16 +110,21 @@ def _job(config: Config, *job: Any) -> dict[str, np.ndarray]:
 
 def run(config: Config, *, seeds: int = 16, names: tuple[str, ...] = tuple(HEURISTICS)) -> Table:
     chosen = {name: HEURISTICS[name] for name in names}
-    needed = {
-        e: tuple(f for f in FAMILIES if any(h.effort == e and f in h.families for h in chosen.values())) for e in (0, 1)
-    }
-    jobs = [(None, needed[e], e, seeds) for e in (0, 1)] + [(n, h.families, h.effort, seeds) for n, h in chosen.items()]
+    needed: dict[tuple[str, float], dict[str, None]] = {}
+    for name, h in chosen.items():
+        needed.setdefault((method_of(name), h.effort), {}).update(dict.fromkeys(h.families))
+    jobs = [(*setting, tuple(families), seeds) for setting, families in needed.items()]
+    jobs += [(method_of(name), h.effort, h.families, seeds, name) for name, h in chosen.items()]
     with quick_compilation():
         found = in_parallel(config, _job, jobs)
+    baselines = dict(zip(needed, found))
     rows = [
         {"without": name, "effort": h.effort}
-        | {f: f"{ratio(values[f], found[int(h.effort)][f]):.2f}" if f in values else "" for f in FAMILIES}
-        for (name, h), values in zip(chosen.items(), found[2:])
+        | {
+            f: f"{ratio(values[f], baselines[method_of(name), h.effort][f]):.2f}" if f in values else ""
+            for f in FAMILIES
+        }
+        for (name, h), values in zip(chosen.items(), found[len(needed) :])
     ]
     note = f"The objective without each heuristic over that with it: geometric means of {seeds}. Blank is not run."
     return Table("ablation", "The ablation", rows, note)

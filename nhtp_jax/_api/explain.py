@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._methods.formulation import Formulation
 from .._objective.cost import Cost
 from .._objective.product import Product
 from .._runtime.solver import solver_for
 from .call import Keywords, describe
 from .options import Options
 from .setup import history_length, searches
-
-_STORED = "constant, computed once and shared; only the finish reads the data again"
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,7 +101,7 @@ def explain(
     formulation.check_differentiable()
     obstacles = list(dict.fromkeys(structure.obstacles))
     reason = None if structure.products else "; ".join(obstacles) or "f has no product of x with a data matrix"
-    cost, shared_hessian = Cost(structure, solver.hardware), formulation.stores_hessian or bool(formulation.compressed)
+    cost, shared_hessian = Cost(structure, solver.hardware), formulation.forms_hessian
     fast_path = f"no, because {reason}" if reason else f"yes, for {cost.restricted_share:.0%} of the work of f"
     findings = [
         f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; {call.s} of {units.count} candidates",
@@ -110,7 +109,7 @@ def explain(
         f"Fast path: {fast_path}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),
-        f"Hessian: {_STORED if shared_hessian else 'constant' if structure.quadratic else 'varies with x'}",
+        f"Hessian: {_hessian(formulation)}",
     ]
     if call.description.limits is not None:
         findings.append(f"Limits: {len(call.description.limits.counts)} labels")
@@ -129,6 +128,14 @@ def explain(
         shared_hessian=shared_hessian,
         method=method.name,
     )
+
+
+def _hessian(formulation: Formulation) -> str:
+    if formulation.pivots or formulation.compressed:
+        return "constant, computed once and shared; only the finish reads the data again"
+    if formulation.forms_hessian:
+        return "constant, computed once and shared"
+    return "constant" if formulation.structure.quadratic else "varies with x"
 
 
 def _summary(product: Product, places: int) -> str:

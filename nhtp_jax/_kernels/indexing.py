@@ -32,6 +32,11 @@ def entry(values: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(values, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+def select(values: Array, index: Array, axis: int = 0) -> Array:
+    """`entry`, in the form that stays quick where `vmap` gives each lane its own index."""
+    return jnp.take(values, index, axis, mode="clip")
+
+
 def diagonal_blocks(matrix: Array, table: Array | np.ndarray) -> Array:
     """The block of `matrix` for each row of `table`, with zeros for an index past the end."""
     rows, columns, size = table[:, :, None], table[:, None, :], len(matrix)

@@ -5,6 +5,7 @@ It keeps a reduction of several arrays whole. The order of additions is plain, s
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,12 @@ def argmax(scores: Array) -> Array:
     """The first index of the largest score. XLA's own is a scalar loop on a CPU, and these two are vectorised."""
     last = len(scores) - 1
     return jnp.min(jnp.where(scores == scores.max(), lax.iota(jnp.int32, len(scores)), last))
+
+
+def column_maxima(matrix: Array) -> Array:
+    """A CPU stores the operand of a reduction first. Maxima of slices merge into the kernel that computes them."""
+    parts = next(count for count in (8, 4, 2, 1) if len(matrix) % count == 0)
+    return reduce(jnp.maximum, jnp.split(matrix, parts)).max(axis=0)
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -28,10 +28,10 @@ class Choice(NamedTuple):
 
 def choose(description: Description) -> Choice:
     d, hardware = description, description.hardware
-    structure = Structure(d.program, d.layout, d.units, d.places, d.bounded, d.sharded)
+    structure = Structure(d.program, d.layout, d.units, d.places, bounded=d.bounded, sharded=d.sharded)
     cost = Cost(structure, hardware)
     newton, footprint = NewtonPlan(d, cost), cost.largest_value + d.layout.size
-    formulation = lambda **how: Formulation(d, structure, footprint=footprint, **how)
+    formulation = lambda structure=structure, **how: Formulation(d, structure, footprint=footprint, **how)
 
     if d.paper is not None:
         paper = Paper(constants=d.paper, refit=newton.refit, footprint=newton.footprint, work=newton.step_work)
@@ -44,15 +44,16 @@ def choose(description: Description) -> Choice:
         raise ValueError(f'method="pivoting" cannot take this problem, because {obstacle}. Use "newton" or "auto".')
     if d.method == "pivoting" or (d.method == "auto" and hessian_pays and not obstacle):
         method = pivoting_method(d, newton.polish(careful=True), footprint=footprint)
-        return Choice(method, formulation(stores_hessian=True), newton)
+        return Choice(method, formulation(pivots=True), newton)
 
+    if not (hessian_pays and d.shares_hessian):
+        return Choice(newton.method(original_footprint=None), formulation(), newton)
     square_pass = (hardware.read + hardware.multiply) * d.layout.size**2
-    is_tall = cost.gradient >= _TALL * square_pass + 40 * hardware.wait
-    if hessian_pays and is_tall and d.shares_hessian and _has_one_precision(structure):
-        compressed = compress(structure)
-        newton = NewtonPlan(d, Cost(compressed, hardware))
+    if cost.gradient >= _TALL * square_pass + 40 * hardware.wait and _has_one_precision(structure):
+        newton = NewtonPlan(d, Cost(compressed := compress(structure), hardware))
         return Choice(newton.method(original_footprint=footprint), formulation(compressed=compressed), newton)
-    return Choice(newton.method(original_footprint=None), formulation(), newton)
+    newton = NewtonPlan(d, Cost(known := structure.with_known_hessian(), hardware))
+    return Choice(newton.method(original_footprint=None), formulation(known), newton)
 
 
 def _obstacle_to_pivoting(description: Description, structure: Structure) -> str | None:

@@ -17,7 +17,7 @@ from .._objective.compressed import Compression, Root, hessian_root
 from .._objective.jaxpr.program import Values, dependents
 from .._objective.layout import flatten
 from .._objective.objective import Objective
-from .._objective.structure import Structure
+from .._objective.structure import HESSIAN, Structure
 from .description import Description
 from .pivoting.quadratic import Quadratic
 from .pivoting.task import PivotTask
@@ -85,7 +85,7 @@ class Formulation:
     """The formulation for stages that see f.
 
     Args:
-        stores_hessian: Whether the Hessian is formed for pivoting.
+        pivots: Whether the Hessian is formed for pivoting.
         compressed: The structure of the square stand-in for f, on which Newton's method then works.
         footprint: The number of entries that one product with the Hessian of f holds at once.
     """
@@ -96,11 +96,11 @@ class Formulation:
         structure: Structure,
         *,
         footprint: int,
-        stores_hessian: bool = False,
+        pivots: bool = False,
         compressed: Structure | None = None,
     ) -> None:
         self.description, self.structure, self.program = description, structure, description.program
-        self.stores_hessian, self.compressed, self.footprint = stores_hessian, compressed, footprint
+        self.pivots, self.compressed, self.footprint = pivots, compressed, footprint
         program, items = self.program, description.item_variables
         self.item_constants = (dependents(program.ops, items) - set(items)) & set(structure.constants)
         self.shared_constants = set(structure.constants) - set(program.data) - self.item_constants
@@ -108,9 +108,13 @@ class Formulation:
         self.equalities, self.curved = description.equality_rows, description.is_curved
 
     @property
+    def forms_hessian(self) -> bool:
+        return self.pivots or self.compressed is not None or self.structure.knows_hessian
+
+    @property
     def derives(self) -> bool:
         """Whether a lone problem needs anything computed before its first stage."""
-        return bool(self.shared_constants or self.stores_hessian or self.compressed)
+        return bool(self.shared_constants) or self.forms_hessian
 
     def entries(self, variables: Any) -> int:
         return sum(self.program.types[v].size for v in variables)
@@ -118,7 +122,7 @@ class Formulation:
     @property
     def item_entries(self) -> int:
         """About how many numbers an `ItemData` holds."""
-        own_hessian = self.stores_hessian and not self.shares_hessian
+        own_hessian = self.pivots and not self.shares_hessian
         return (
             self.entries([*self.description.item_variables, *self.item_constants])
             + own_hessian * self.description.layout.size**2
@@ -133,7 +137,7 @@ class Formulation:
     @property
     def item_footprint(self) -> int:
         """About how many `derive_item` holds."""
-        return 4 * self.footprint + (self.stores_hessian and not self.shares_hessian) * self.hessian_entries
+        return 4 * self.footprint + (self.pivots and not self.shares_hessian) * self.hessian_entries
 
     def derive_shared(self, arrays: list[Any]) -> Derived:
         # No item reaches what is computed here, so any will do.
@@ -143,8 +147,10 @@ class Formulation:
         objective, kept = Objective(self.structure, constants), {v: constants[v] for v in self.shared_constants}
         if self.compressed:
             return Derived(kept, hessian_root(objective, self.footprint))
-        if self.stores_hessian:
+        if self.pivots:
             return Derived(kept, store_hessian(objective, self.footprint) if self.shares_hessian else None)
+        if self.structure.knows_hessian:
+            kept[HESSIAN] = objective.hessian(self.footprint)
         return Derived(kept | self._transposes(constants))
 
     def _transposes(self, constants: Values) -> Values:
@@ -163,7 +169,7 @@ class Formulation:
             return derived._replace(
                 terms=Compression(objective, self.compressed, shared.derived.hessian).terms_at(None)
             )
-        if self.stores_hessian:
+        if self.pivots:
             own = None if self.shares_hessian else store_hessian(objective, self.footprint)
             return derived._replace(hessian=own, terms=expand_at_zero(objective, own or shared.derived.hessian))
         return derived
@@ -192,7 +198,7 @@ class Formulation:
             x0=flatten(item.x0 or shared.x0 or [], d.layout.dtype),
             target=item.target,
             stored=hessian if isinstance(hessian, StoredHessian) else None,
-            expansion=terms if self.stores_hessian else None,
+            expansion=terms if self.pivots else None,
             compression=compression,
         )
 

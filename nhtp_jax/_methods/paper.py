@@ -14,6 +14,7 @@ from .._core.status import Status
 from .._kernels.control import first_that, pick, when
 from .._kernels.indexing import take
 from .._kernels.linear import conjugate_gradients
+from .._kernels.packing import pack
 from .._kernels.triangular import guarded
 from .._objective.restrict import Restricted
 from .newton.refit.plan import RefitPlan
@@ -59,7 +60,7 @@ def _assessed(task: Task, at: Iterate, tally: Tally, *, stalled: Any) -> Handoff
         (k >= task.controls.max_iter, Status.MAX_ITER),
         otherwise=UNDECIDED,
     )
-    point, memory = Point(at.support, take(x, at.support), at.value, None), at._replace(chosen=chosen, eta=eta)
+    point, memory = Point(at.support, take(x, at.support), at.value, None), pack(at._replace(chosen=chosen, eta=eta))
     return Handoff(
         point, tally, at.value, jnp.asarray(Ending.DONE), status, error, jnp.ones_like(point.z), None, memory
     )
@@ -87,7 +88,8 @@ class PaperEnd(Pass):
     """A start that no step replaced may still be dense."""
 
     def step(self, task: Task, best: Handoff) -> Handoff:
-        x, s = jnp.where(jnp.isfinite(best.memory.x), best.memory.x, 0), task.controls.s
+        x, s = best.memory.unpack().x, task.controls.s
+        x = jnp.where(jnp.isfinite(x), x, 0)
         chosen = task.sparsity.best(ranked(jnp.abs(x)), s)
         z = take(x, chosen)
         value = when(jnp.sum(x != 0) > s, lambda _: task.objective.restrict(chosen).value(z), best.point.value)
@@ -113,7 +115,7 @@ class Paper(Stage):
 
     def step(self, task: Task, state: Iterating) -> Iterating:
         """The paper's steps 3 and 4: the direction and the line search."""
-        objective, at, tally = task.objective, state.best.memory, state.best.tally
+        objective, at, tally = task.objective, state.best.memory.unpack(), state.best.tally
         local, eta = objective.restrict(at.chosen), at.eta
         z, slope = take(at.x, local.slots), take(at.gradient, local.slots)
         leaving = jnp.where(task.sparsity.members(at.chosen), 0, at.x)

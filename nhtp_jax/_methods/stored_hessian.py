@@ -42,7 +42,7 @@ def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
     """`footprint` is the number of entries that one product with the Hessian holds at once."""
     free, counted, epsilon = objective.units.free, objective.units.counted, objective.structure.epsilon
     basis, products = jnp.eye(objective.size, dtype=objective.dtype), objective.hessian_products(footprint)
-    absorbed = free_inverse = None
+    absorbed, free_inverse, rounding = None, None, (16 * epsilon) ** 2
     if len(free):
         # The free columns leave before the rest are multiplied: an uncentred column would round away its spread.
         rows = products(basis[free])
@@ -53,14 +53,14 @@ def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
         hessian = products(basis.at[:, free].add(-absorbed.T))
         hessian -= hessian[:, free] @ absorbed
         diagonal = diagonal_of(hessian) + jnp.sum(rows * absorbed, axis=0)
-        net = jnp.fmax(jnp.abs(diagonal_of(hessian)), (16 * epsilon) ** 2 * jnp.abs(diagonal))
+        net = jnp.fmax(jnp.abs(diagonal_of(hessian)), rounding * jnp.abs(diagonal))
         net = jnp.where(np.isin(np.arange(objective.size), free), jnp.abs(diagonal), net)
     else:
         hessian = products(basis)
         diagonal = diagonal_of(hessian)
         net = jnp.abs(diagonal)
     metric = assemble(diagonal, net, (), [], absorbed=absorbed, flawed=~jnp.isfinite(diagonal), epsilon=epsilon)
-    is_distinct = net >= collinear(epsilon) ** 2 * jnp.abs(diagonal)
+    is_distinct = net >= 4 * rounding * jnp.abs(diagonal)
     weight = take(jnp.where(is_distinct, lax.rsqrt(metric.scale), 0), counted)
     matrix = weight[:, None] * take(take(hessian, counted).T, counted) * weight[None, :]
     shift = ridge(objective.structure.places, objective.dtype) * jnp.eye(len(counted), dtype=objective.dtype)

@@ -62,13 +62,15 @@ class Tally(NamedTuple):
             history = History(**{k: getattr(history, k).at[index].set(v, mode="drop") for k, v in entries.items()})
         return Tally(self.iterations + counts, history)
 
-    def record_fits(self, values: Array, count: Array) -> "Tally":
+    def record_fits(self, values: Array, residuals: Array, count: Array) -> "Tally":
         """`count` more iterations, each a full step to an exact fit with the next of `values`."""
         history = self.history
         if history is not None and len(history.fun):
             order = jnp.arange(len(values), dtype=jnp.int32)
             indices = jnp.where(order < count, self.iterations + order, len(history.fun))
-            history = History(*(old.at[indices].set(new, mode="drop") for old, new in zip(history, (values, 0, 1))))
+            history = History(
+                *(old.at[indices].set(new, mode="drop") for old, new in zip(history, (values, residuals, 1)))
+            )
         return Tally(self.iterations + count, history)
 
 

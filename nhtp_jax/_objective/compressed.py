@@ -10,12 +10,13 @@ from .._kernels.spectrum import spectrum
 from .jaxpr.capture import capture
 from .layout import Layout
 from .objective import Objective
-from .structure import Structure
+from .structure import HESSIAN, Structure
 
 
 class Root(NamedTuple):
-    """The Hessian is `columns * signs @ columns.T`, and `inverse.T * signs @ inverse` inverts it where it curves."""
+    """`hessian` is `columns * signs @ columns.T`, and `inverse.T * signs @ inverse` inverts it where it curves."""
 
+    hessian: Array
     columns: Array
     signs: Array
     inverse: Array
@@ -23,12 +24,12 @@ class Root(NamedTuple):
 
 def hessian_root(objective: Objective, footprint: int) -> Root:
     products, epsilon = objective.hessian_products(footprint), objective.structure.epsilon
-    hessian = products(jnp.eye(objective.size, dtype=objective.dtype))
+    hessian = objective.hessian(footprint)
     size = jnp.abs(jnp.diagonal(hessian))
     found = spectrum(hessian, products, jnp.where(size == 0, 0, 1 / jnp.sqrt(size)), epsilon)
     roots = jnp.where(found.flat, 0, jnp.sqrt(jnp.abs(found.curvatures)))[:, None]
     signs = jnp.where(found.curvatures < 0, -1, 1).astype(roots.dtype)
-    return Root((roots * found.duals).T, signs, jnp.where(roots > 0, found.directions / roots, 0))
+    return Root(hessian, (roots * found.duals).T, signs, jnp.where(roots > 0, found.directions / roots, 0))
 
 
 def _compressed(leaves: list[Array], data: list[Array]) -> tuple[Array, list]:
@@ -43,7 +44,9 @@ def compress(structure: Structure) -> Structure:
     vector = shaped(size)
     program, _ = capture(_compressed, [vector], [shaped(size, size), vector, vector, vector, shaped()])
     layout = Layout.of(jax.tree.structure(0), [vector])
-    return Structure(program, layout, structure.units, structure.places, structure.bounded, sharded=False)
+    return Structure(
+        program, layout, structure.units, structure.places, bounded=structure.bounded, sharded=False
+    ).with_known_hessian()
 
 
 class Compression(NamedTuple):
@@ -63,4 +66,5 @@ class Compression(NamedTuple):
         return x @ root.columns, slope, value - slope @ x
 
     def objective(self, terms: tuple[Array, ...]) -> Objective:
-        return Objective(self.structure, self.structure.prepare([self.root.columns, self.root.signs / 2, *terms]))
+        constants = self.structure.prepare([self.root.columns, self.root.signs / 2, *terms])
+        return Objective(self.structure, constants | {HESSIAN: self.root.hessian})

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.indexing import scatter, take
+from .._kernels.indexing import diagonal_blocks, scatter, take
 from .._kernels.matrices import Dense, squared, typical_entry
 from .._kernels.noise import signs
-from .._kernels.reductions import fused_reduce
+from .._kernels.reductions import diagonal_of, fused_reduce
 from . import probes
 from .cost import Cost
 from .linearised import Linearised
 from .objective import Objective
 from .restrict import Restricted, SlotEvaluation
 from .rows import broadening, result_curvatures
+from .structure import HESSIAN
 
 _EXACT_SIZE, _EXACT_COST = 1024, 5e7  # one product for each coordinate is affordable within either
 _GROUP_BLOCK_ENTRIES = 2**24
@@ -38,8 +39,11 @@ class CurvaturePlan:
         size, grouped = self.structure.layout.size, self.structure.units.grouped
         cheap = size * 2 * cost.gradient_of_many <= _EXACT_COST
         # Blocks on groups may span products, which only full products see.
-        self.from_columns = self.structure.diagonal_splits and not (grouped and cheap and size <= _EXACT_SIZE // 8)
-        self.by_products = not self.from_columns and (cheap or size <= _EXACT_SIZE)
+        is_known = self.structure.knows_hessian
+        self.from_columns = self.structure.diagonal_splits and not (
+            is_known or (grouped and cheap and size <= _EXACT_SIZE // 8)
+        )
+        self.by_products = is_known or (not self.from_columns and (cheap or size <= _EXACT_SIZE))
         # Where passes over the data dominate, the one for the column norms takes the gradient along.
         self.brings_gradient = self.from_columns and any(p.is_strided for p in self.structure.products)
         real = not any(jnp.issubdtype(p.result.dtype, jnp.complexfloating) for p in self.structure.products)
@@ -55,7 +59,7 @@ class CurvaturePlan:
     @property
     def work(self) -> float:
         if self.by_products:
-            return self.structure.layout.size * 2 * self.cost.gradient_of_many
+            return 0 if self.structure.knows_hessian else self.structure.layout.size * 2 * self.cost.gradient_of_many
         return self.cost.gradient * (1 + sum(t.shape[1] for t in self.tables) if self.from_columns else 8)
 
     @cached_property
@@ -94,6 +98,8 @@ class Curvature:
 
     def rows(self, count: int) -> Array:
         """For the first `count` slots, the rows of the matrix whose diagonal `diagonal` gives."""
+        if self.structure.knows_hessian:
+            return take(self.objective.constants[HESSIAN], self.local.slots[:count])
 
         def row(slot: Array, image: list[Array]) -> Array:
             move = (lax.iota(jnp.int32, self.objective.size) == slot).astype(self.objective.dtype)
@@ -106,6 +112,10 @@ class Curvature:
 
     @jax.named_scope("column_norms")
     def diagonal(self) -> Diagonal:
+        if self.structure.knows_hessian:
+            hessian, gradient = self.objective.constants[HESSIAN], self.objective.pull_back(self.around.slopes)
+            blocks = tuple(diagonal_blocks(hessian, table) for table in self.plan.tables)
+            return Diagonal(diagonal_of(hessian), blocks, ~jnp.isfinite(diagonal_of(hessian)), gradient)
         return self._from_columns() if self.plan.from_columns else self._from_products()
 
     def _from_products(self) -> Diagonal:

@@ -90,6 +90,9 @@ class Objective:
         ys = [product.from_result(jnp.zeros(*product.result)) for product in self.structure.products]
         return jnp.zeros(self.size, self.dtype), ys
 
+    def hessian(self, footprint: int) -> Array:
+        return self.hessian_products(footprint)(jnp.eye(self.size, dtype=self.dtype))
+
     def hessian_products(self, footprint: int) -> Callable[[Array], Array]:
         """For a quadratic f: multiplies rows by the Hessian, a few at a time. Each holds `footprint` entries."""
         around = Linearised(self.outer, *self._origin())

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.indexing import scatter, take
+from .._kernels.indexing import diagonal_blocks, scatter, take
 from .jaxpr.program import Op, Values, apply
 from .linearised import Linearised
 from .placement import REARRANGEMENTS
 from .product import Block
-from .structure import Structure
+from .structure import HESSIAN, Structure
 
 
 class SlotEvaluation:
@@ -134,6 +134,8 @@ class Restricted:
 
         The rows meet the data first, so that this sees curvature which the Hessian's own entries round away.
         """
+        if basis is None and HESSIAN in self.constants:
+            return diagonal_blocks(self.constants[HESSIAN], self.slots[None])[0]
         products, pull = jax.vjp(self.products, z)
         around = Linearised(self.outer, z, products if ys is None else ys)
 

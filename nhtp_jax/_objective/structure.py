@@ -1,6 +1,7 @@
 """What a program does with `x`: which values stay sparse, where they meet data, and how they mix."""
 
 import math
+from copy import copy
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .layout import Layout
 from .placement import Placement, follow
 from .product import Product, as_product
 
+HESSIAN = -(2**31)  # no variable of a program has this number
 # A dense block of a sparse matrix may have this many entries for each nonzero, or a small fixed size.
 _BLOCK_PER_NONZERO, _SMALL_BLOCK = 16, 2**24
 _ENTRYWISE = {
@@ -37,10 +39,11 @@ class Structure:
     """Everything about a problem that is known before its data is."""
 
     def __init__(
-        self, program: Program, layout: Layout, units: Units, places: int, bounded: bool, sharded: bool
+        self, program: Program, layout: Layout, units: Units, places: int, *, bounded: bool, sharded: bool
     ) -> None:
         self.program, self.layout, self.units, self.places = program, layout, units, places
         self.bounded, self.sharded = bounded, sharded
+        self.knows_hessian = False
         self.varying = dependents(program.ops, program.leaves)
         # Scalars are unpacked where they are used, which costs no kernel of its own.
         in_loop = [op.name in ("scalar", "literal") or not self.varying.isdisjoint(op.inputs) for op in program.ops]
@@ -57,6 +60,12 @@ class Structure:
         self.summed = np.zeros(layout.size, bool)
         for op in self.ops:
             self._classify(op)
+
+    def with_known_hessian(self) -> "Structure":
+        """For a quadratic f whose constants hold its whole Hessian, under the key `HESSIAN`. It is then looked up."""
+        known = copy(self)
+        known.knows_hessian = True
+        return known
 
     @cached_property
     def operand_ops(self) -> tuple[Op, ...]:

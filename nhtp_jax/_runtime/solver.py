@@ -82,11 +82,11 @@ class Solver:
         )
         self.rehearsed: set[Any] = set()
 
-        pivots_in_lanes = self.formulation.stores_hessian and d.items is not None
+        hessian_in_lanes = self.formulation.forms_hessian and d.items is not None
         programs = partial(Programs, is_cpu=d.hardware.is_cpu)
-        scatters_little = self._is_plain_arithmetic() and not pivots_in_lanes and not d.sharded
+        scatters_little = self._is_plain_arithmetic() and not hessian_in_lanes and not d.sharded
         self.programs = programs(self.formulation, older_emitters=scatters_little)
-        self.pivot_programs = self.formulation.stores_hessian and _programs_without_f(
+        self.pivot_programs = self.formulation.pivots and _programs_without_f(
             StoredQuadratic(d.units, d.limits, d.places), is_cpu=d.hardware.is_cpu, older_emitters=d.items is None
         )
 

@@ -1,7 +1,7 @@
 """The finish where the search did not read the data: one pass over it, and Newton steps by the Hessian at hand."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -57,7 +57,7 @@ class Confirm(Pass):
     stops_early: bool
 
     def step(self, task: Task, best: Handoff) -> Handoff:
-        stored, units, controls, start = task.stored, task.objective.units, task.controls, _with_free(task, best.point)
+        stored, units, start = task.stored, task.objective.units, _with_free(task, best.point)
         assert stored is not None
         chosen, metric, free = start.chosen, stored.metric, len(units.free)
         slots, root = (
@@ -99,38 +99,43 @@ class Confirm(Pass):
         trusted = ((inflation > 0.5) & (inflation * WEAK_PIVOT * least_shift(len(slots), start.z.dtype) < 1)).all()
         converged &= trusted & jnp.isfinite(point.value)
         point = pick(converged, point, start)
-        found = best._replace(
+        must_compare = (task.x0 != 0).any() | ~_may_move(task, best)
+        return best._replace(
             point=point._replace(chosen=task.used(point)),
+            start_value=jnp.where(must_compare, jnp.nan, jnp.inf).astype(point.value.dtype),
             status=jnp.where(converged, jnp.int32(Status.CONVERGED), UNDECIDED),
             residual=reported_residual(task, residual),
             memory=None,
         )
-        return _no_higher_than_the_start(
-            task, found, may_move=(controls.max_iter > 0) & (best.ending != Ending.NONFINITE)
-        )
 
 
-def _no_higher_than_the_start(task: Task, found: Handoff, *, may_move: Array) -> Handoff:
-    """Pivoting never evaluated `x0`. If that is the better point, or the only one allowed, `Polish` starts there."""
+def _may_move(task: Task, best: Handoff) -> Array:
+    return (task.controls.max_iter > 0) & (best.ending != Ending.NONFINITE)
 
-    def compare(found: Handoff) -> Handoff:
-        start = first_handoff(task.x0, task.sparsity, bounds=None, history=None).point
-        before = task.objective.value(task.expand(start))
-        after = jnp.where(found.status == UNDECIDED, task.objective.value(task.expand(found.point)), found.point.value)
-        rose = ~(after <= before) & ~task.meets_target(found.point._replace(value=after))
-        by_rounding = (found.status != UNDECIDED) & jnp.equal(
-            *task.sparsity.fingerprints(start.chosen, found.point.chosen)
-        )
-        goes_back = (rose & ~by_rounding) | ~may_move
-        return found._replace(
-            point=pick(goes_back, start, found.point._replace(value=jnp.where(rose, before, after))),
-            start_value=before,
-            status=jnp.where(goes_back, UNDECIDED, found.status),
-        )
 
-    return when(
-        (task.x0 != 0).any() | ~may_move, compare, found._replace(start_value=jnp.full_like(found.start_value, jnp.inf))
-    )
+@dataclass(frozen=True, kw_only=True)
+class CompareWithStart(Pass):
+    """Pivoting never evaluates `x0`. If that is the better point, or the only one allowed, `Polish` starts there."""
+
+    def done(self, best: Handoff) -> Any:
+        return best.start_value == best.start_value
+
+    def step(self, task: Task, best: Handoff) -> Handoff:
+        def compare(best: Handoff) -> Handoff:
+            start, found = first_handoff(task.x0, task.sparsity, bounds=None, history=None).point, best.point
+            before, after = (task.objective.value(task.expand(point)) for point in (start, found))
+            rose = ~(after <= before) & ~task.meets_target(found._replace(value=after))
+            is_polished = (best.status != UNDECIDED) & jnp.equal(
+                *task.sparsity.fingerprints(start.chosen, found.chosen)
+            )
+            goes_back = (rose & ~is_polished) | ~_may_move(task, best)
+            return best._replace(
+                point=pick(goes_back, start, found._replace(value=jnp.where(rose, before, after))),
+                start_value=before,
+                status=jnp.where(goes_back, UNDECIDED, best.status),
+            )
+
+        return when(~self.done(best), compare, best)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..._constraints.sparsity import Sparsity
 from ..._kernels.control import repeat_at_most
-from ..._kernels.indexing import entry
+from ..._kernels.indexing import select
 from ..._kernels.reductions import argmax, diagonal_of, fused_reduce
 from .quadratic import NEGLIGIBLE, Fit, Quadratic, ridge
 
@@ -33,23 +33,23 @@ def select_forwards(
     epsilon, shift = float(jnp.finfo(dtype).eps), ridge(places, dtype)
 
     def add(place: Array, state: _Selection) -> _Selection:
-        fit, is_given, here = state.fit, entry(given, place) < count, lax.iota(jnp.int32, places) == place
+        fit, is_given, here = state.fit, select(given, place) < count, lax.iota(jnp.int32, places) == place
         may_join = (state.pivots > 0) & sparsity.may_join(fit.support)
         scores = jnp.where(may_join, state.gradient**2 / (state.pivots + damping), -1)
-        j = jnp.where(is_given, entry(given, place), argmax(scores))
-        slope, pivot, column = entry(state.gradient, j), entry(state.pivots, j), entry(state.table, j, axis=1)
+        j = jnp.where(is_given, select(given, place), argmax(scores))
+        slope, pivot, column = select(state.gradient, j), select(state.pivots, j), select(state.table, j, axis=1)
         direction = here - column @ fit.root  # moves entry j by one, and refits the others
 
         # An entry that depends on the support still has the slope that the ridge gives it, and rounding.
         from_ridge, length, norm = fused_reduce([shift * direction * fit.z, direction**2, fit.z**2])
         noise = epsilon**2 * (NEGLIGIBLE**2 * state.fall * pivot + 4 * length * norm)
-        wanted = state.growing & (entry(scores, j) > 0) & ((slope - from_ridge) ** 2 > noise) & (place < sparsity.s)
+        wanted = state.growing & (select(scores, j) > 0) & ((slope - from_ridge) ** 2 > noise) & (place < sparsity.s)
         if target is not None:
             wanted &= fit.value > target
         enters = wanted | (is_given & (pivot > 0))
 
         scale = jnp.where(enters, lax.rsqrt(pivot), 0)
-        row, step = scale * (entry(q.hessian, j) - column @ state.table), scale * slope
+        row, step = scale * (select(q.hessian, j) - column @ state.table), scale * slope
         return _Selection(
             Fit(
                 support=jnp.where(here & enters, j, fit.support),
@@ -77,11 +77,11 @@ def drop_cheapest(fit: Fit, count: int) -> Fit:
     inverse_diagonal = jnp.sum(fit.root**2, axis=0)
     losses = jnp.where(fit.support < count, fit.z**2 / inverse_diagonal / 2, jnp.inf)
     place = argmax(-losses)
-    leaves, column = lax.iota(jnp.int32, len(losses)) == place, entry(fit.root, place, axis=1)
-    response = column @ fit.root / entry(inverse_diagonal, place)
+    leaves, column = lax.iota(jnp.int32, len(losses)) == place, select(fit.root, place, axis=1)
+    response = column @ fit.root / select(inverse_diagonal, place)
     return Fit(
         support=jnp.where(leaves, count, fit.support),
-        z=jnp.where(leaves, 0, fit.z - entry(fit.z, place) * response),
-        value=fit.value + entry(losses, place),
+        z=jnp.where(leaves, 0, fit.z - select(fit.z, place) * response),
+        value=fit.value + select(losses, place),
         root=jnp.where(leaves[None, :], 0, fit.root - column[:, None] * response[None, :]),
     )

@@ -5,7 +5,7 @@ import math
 from ..._core.stage import Method, Stages
 from ..._kernels.hardware import CPU, Hardware
 from ..description import Description
-from ..finish.confirm import Confirm, Evaluate
+from ..finish.confirm import CompareWithStart, Confirm, Evaluate
 from ..finish.polish import MOST_TRIALS, Polish
 from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
 from .search import PivotSearch
@@ -26,15 +26,16 @@ def pivoting_method(description: Description, polish: Polish, *, footprint: int)
     if description.has_target:
         descent += (Evaluate(footprint=2 * footprint), BackwardElimination(footprint=3 * places**2))
     search, confirm = _search(description), Confirm(stops_early=stops_early, footprint=3 * footprint + 3 * places**2)
+    compare = CompareWithStart(footprint=4 * footprint)
     moves = (search.pursuits + search.swaps) * (1 + EXTENSION * search.patience.work / search.work)
     return Method(
         name="pivoting",
         stages=(*descent, search),
-        deferred=(confirm, polish),
+        deferred=(confirm, compare, polish),
         cheap=(*descent, confirm),
         search=search,
         swaps=True,
-        rare=(polish,) if description.items is not None else (search, polish),
+        rare=(compare, polish) if description.items is not None else (search, compare, polish),
         state_entries=4 * count + 2 * places**2 + 256,
         most_iterations=lambda effort: 1 + pursuit.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
     )
@@ -50,11 +51,11 @@ def _search(description: Description) -> PivotSearch:
     if description.items is None:
         affordable = max(device.search / _move_work(device, count, places) for device in (hardware, CPU))
         moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
-        pursuits = swaps = min(_LONGEST_WALK, int(moves / 4))
+        pursuits = swaps = min(_LONGEST_WALK, int(moves / 4), count)
         progress, most_growth = PROGRESS, None
     else:  # nobody inspects each answer, so none may buy a small gain with coefficients that cancel
         pursuits, swaps = min(places, _LONGEST_WALK), _SWAPS_IN_BATCH
-        moves, progress, most_growth = min(4 * places, 4 * _LONGEST_WALK), PROGRESS_IN_BATCH, _MOST_GROWTH_IN_BATCH
+        moves, progress, most_growth = min(3 * places, 3 * _LONGEST_WALK), PROGRESS_IN_BATCH, _MOST_GROWTH_IN_BATCH
     work = _move_work(hardware, count, places)
     return PivotSearch(
         count=count,
@@ -63,7 +64,7 @@ def _search(description: Description) -> PivotSearch:
         pursuits=pursuits,
         swaps=swaps,
         most_growth=most_growth,
-        restarts=True,
+        restarts=description.items is None,
         footprint=6 * places * (count + places),
         work=(pursuits + swaps) * work,
     )

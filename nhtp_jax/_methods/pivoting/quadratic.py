@@ -84,6 +84,12 @@ def reference_at(q: Quadratic, fit: Fit) -> Reference:
     return Reference(fit, gradient_at(q, fit.support, fit.z))
 
 
+def residual(support: Array, z: Array, gradient: Array) -> Array:
+    """What rounding leaves of the slope on the support, as a share of its own length and that of z."""
+    left, length = jnp.linalg.norm(take(gradient, support)), jnp.linalg.norm(z)
+    return jnp.where(left == 0, 0, left / (left + length))
+
+
 def expand(q: Quadratic, support: Array, z: Array) -> Array:
     return scatter(z, support, len(q.slope))
 

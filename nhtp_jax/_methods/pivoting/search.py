@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._core.stage import Stage
 from ..._kernels.control import first_that, pick
-from ..._kernels.indexing import entry
+from ..._kernels.indexing import select
 from ..._kernels.reductions import argmax
 from ..moves import tabu_tenure, without_a_few
 from ..patience import Patience, Spent, is_large_gain, iterations_left
@@ -88,7 +88,7 @@ class PivotSearch(Stage):
 
         is_answer = task.meets_target(at.fit.value) | ~task.meets_target(best.point.value)
         best = pick(is_answer, task.handing_on(best, at.fit), best)._replace(
-            tally=best.tally.record_fits(visits.values, moves),
+            tally=best.tally.record_fits(visits.values, visits.residuals, moves),
             ending=jnp.where(is_new_best, Ending.IMPROVED, best.ending),
         )
         spent = self.patience.spend(
@@ -141,7 +141,7 @@ class PivotSearch(Stage):
             sparsity,
             at.refit(q, start),
             tenures=tabu_tenure(moves, self.longest_tabu, outside=self.count - sparsity.s),
-            to_beat=at.fit.value - task.epsilon**0.5 * jnp.abs(at.fit.value),
+            incumbent=at.fit.value,
         )
         visits = jax.tree.map(lambda *parts: jnp.concatenate(parts), pursued, swapped)
         return visits, state._replace(pursued=support, velocity=velocity)
@@ -149,4 +149,4 @@ class PivotSearch(Stage):
 
 def _lowest(visits: Visits, counts: Array) -> Array:
     """The support with the least value among those that count."""
-    return entry(visits.supports, argmax(jnp.where(counts & jnp.isfinite(visits.values), -visits.values, -jnp.inf)))
+    return select(visits.supports, argmax(jnp.where(counts & jnp.isfinite(visits.values), -visits.values, -jnp.inf)))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.stage import Pass
-from ..._kernels.control import first_that, pick, repeat_at_most
+from ..._kernels.control import first_that, pick, repeat_at_most, when
 from ..._kernels.reductions import fused_reduce
 from ..start import first_handoff
 from ..task import Ending, Handoff, Tally
 from .forward import drop_cheapest, select_forwards
-from .quadratic import Fit, Reference, is_flat, reference_at
+from .quadratic import Fit, Reference, is_flat, reference_at, residual
 from .task import PivotTask
 from .walks import threshold
 
@@ -42,7 +42,7 @@ class ForwardSelection(Pass):
             q, sparsity, given, target=task.target, damping=self.damping, stops_early=self.stops_early
         )
         has_grown = sparsity.filled(fit.support) > sparsity.filled(given)
-        tally = first.tally.record_fits(fit.value[None], may_move.astype(jnp.int32))
+        tally = _recorded(first.tally, Reference(fit, gradient), counts=may_move)
         is_finite = task.is_finite & jnp.isfinite(fit.value) & (first.ending != Ending.NONFINITE)
         ending = _ending(task, Reference(fit, gradient), tally, has_improved=has_grown)
         return task.handing_on(first, fit)._replace(
@@ -71,13 +71,16 @@ class HardThresholding(Pass):
         return ~self.done(best)
 
     def step(self, task: PivotTask, best: Handoff) -> Handoff:
+        return when(~self.done(best), lambda best: self._pursue(task, best), best)
+
+    def _pursue(self, task: PivotTask, best: Handoff) -> Handoff:
         q = task.quadratic
 
         def nhtp_step(turn: Array, state: _Pursuit) -> _Pursuit:
             (support, z, value, _), gradient = state.at
             new = state.at.refit(q, threshold(q, task.sparsity, support, z, gradient))
             gains = task.improves(new.fit.value, value)
-            at, tally = pick(gains, new, state.at), state.tally.record_fits(new.fit.value[None], jnp.int32(1))
+            at, tally = pick(gains, new, state.at), _recorded(state.tally, new, counts=True)
             is_last = ~gains | (turn == self.most_steps - 1)
             following = _Pursuit(at, tally, _ending(task, at, tally, has_improved=True, may_pursue=~is_last))
             return pick(state.ending == Ending.RUNNING, following, state)
@@ -85,7 +88,12 @@ class HardThresholding(Pass):
         first = _Pursuit(reference_at(q, task.fit_of(best.point, best.memory)), best.tally, best.ending)
         unfinished = (lambda turn, state: state.ending == Ending.RUNNING) if self.stops_early else None
         at, tally, ending = repeat_at_most(self.most_steps, nhtp_step, first, unfinished=unfinished)
-        return pick(self.done(best), best, task.handing_on(best, at.fit)._replace(tally=tally, ending=ending))
+        return task.handing_on(best, at.fit)._replace(tally=tally, ending=ending)
+
+
+def _recorded(tally: Tally, at: Reference, *, counts: Any) -> Tally:
+    support, z, value, _ = at.fit
+    return tally.record(counts, fun=value, residual=residual(support, z, at.gradient), step_size=jnp.ones_like(value))
 
 
 def _ending(task: PivotTask, at: Reference, tally: Tally, *, has_improved: Any, may_pursue: Any = True) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._kernels.indexing import entry, take
+from ..._kernels.indexing import select, take
 from ..._kernels.reductions import diagonal_of
 from .quadratic import Quadratic, Reference, rows_of
 
@@ -40,7 +40,7 @@ def swap_gains(tableau: Tableau, *, floor: float, column: Array | None = None) -
 
     `column` asks for just one. No pivot counts as less than `floor`.
     """
-    part = lambda values: values if column is None else lax.dynamic_slice_in_dim(values, column, 1, -1)
+    part = lambda values: values if column is None else select(values, column, -1)[..., None]
     stiffness, z, response = _stiffness(tableau)[:, None], tableau.z[:, None], part(tableau.response)
     slope = part(tableau.gradient) - stiffness * z * response
     pivot = jnp.maximum(part(tableau.pivots), floor) + stiffness * response**2
@@ -48,25 +48,25 @@ def swap_gains(tableau: Tableau, *, floor: float, column: Array | None = None) -
 
 
 def swap(q: Quadratic, tableau: Tableau, place: Array, j: Array, *, floor: float) -> Tableau:
-    """Entry `j` takes `place`, which may be empty."""
+    """Entry `j` takes `place`, which may be empty. A place past the end changes nothing."""
     support, z, value, inverse, response, gradient, pivots = tableau
-    here, stiffness, leaving = lax.iota(jnp.int32, len(z)) == place, entry(_stiffness(tableau), place), entry(z, place)
+    here, stiffness, leaving = lax.iota(jnp.int32, len(z)) == place, take(_stiffness(tableau), place), select(z, place)
 
     # The old entry leaves. The update of `response` waits, so that one pass over it serves both.
-    old_row, share = entry(response, place), stiffness * entry(inverse, place)
+    old_row, share = select(response, place), stiffness * select(inverse, place)
     gradient = gradient - stiffness * leaving * old_row
-    pivots = jnp.maximum(pivots, floor) + stiffness * old_row**2
-    inverse = inverse - share[:, None] * entry(inverse, place)[None, :]
+    pivots = pivots + stiffness * old_row**2
+    inverse = inverse - share[:, None] * select(inverse, place)[None, :]
 
-    slope, pivot, hessian_row = entry(gradient, j), entry(pivots, j), entry(q.hessian, j)
-    coupling = take(hessian_row, support)
-    new_row = (hessian_row - coupling @ response + (coupling @ share) * old_row) / pivot
-    direction = jnp.where(here, 1, share * entry(old_row, j) - entry(response, j, axis=1))
+    slope, pivot, hessian_row = select(gradient, j), jnp.maximum(select(pivots, j), floor), select(q.hessian, j)
+    coupling, compliance = take(hessian_row, support), jnp.where(place < len(z), 1 / pivot, 0)
+    new_row = (hessian_row - coupling @ response + (coupling @ share) * old_row) * compliance
+    direction = jnp.where(here, 1, share * select(old_row, j) - select(response, j, axis=1))
     return Tableau(
         support=jnp.where(here, j, support),
-        z=z - leaving * share - slope / pivot * direction,
-        value=value + (stiffness * leaving**2 - slope**2 / pivot) / 2,
-        inverse=inverse + direction[:, None] * direction[None, :] / pivot,
+        z=z - leaving * share - slope * compliance * direction,
+        value=value + (stiffness * leaving**2 - slope**2 * compliance) / 2,
+        inverse=inverse + direction[:, None] * direction[None, :] * compliance,
         response=response - share[:, None] * old_row[None, :] + direction[:, None] * new_row[None, :],
         gradient=gradient - slope * new_row,
         pivots=pivots - pivot * new_row**2,

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._constraints.sparsity import Sparsity, ranked
-from ..._kernels.control import pick
-from ..._kernels.indexing import entry, take
-from ..._kernels.reductions import argmax
-from .quadratic import Quadratic, Reference, expand, factorise, gradient_at, ridge
+from ..._kernels.indexing import select, take
+from ..._kernels.reductions import argmax, column_maxima
+from .quadratic import Quadratic, Reference, expand, factorise, gradient_at, residual, ridge
 from .tableau import Tableau, swap, swap_gains, tableau_at
 
 
@@ -22,42 +21,50 @@ class Visits(NamedTuple):
     supports: Array
     z: Array
     values: Array
+    residuals: Array  # for the history
 
 
-def walk_by_swaps(q: Quadratic, sparsity: Sparsity, start: Reference, *, tenures: Array, to_beat: Array) -> Visits:
+class _Walk(NamedTuple):
+    tableau: Tableau
+    tabu: Array  # for each entry, the moves for which it still is
+    is_used: Array
+    lowest: Array
+
+
+def walk_by_swaps(q: Quadratic, sparsity: Sparsity, start: Reference, *, tenures: Array, incumbent: Array) -> Visits:
     """Takes the best swap once for each of `tenures`, or fills an empty place while there is room.
 
     An entry that leaves is tabu for that move's tenure, and one that enters for one move. A tabu entry neither enters
-    nor leaves, unless that leads below the value `to_beat`.
+    nor leaves, unless that leads below the value `incumbent` and below all of the walk so far.
     """
-    count, floor = len(q.slope), ridge(len(start.fit.z), q.slope.dtype) / 2
-    entries = lax.iota(jnp.int32, count)
+    count, places, dtype = len(q.slope), len(start.fit.z), q.slope.dtype
+    entries, floor, margin = lax.iota(jnp.int32, count), ridge(places, dtype) / 2, float(jnp.finfo(dtype).eps) ** 0.5
 
-    def move(carry: tuple[Tableau, Array, Array], tenure: Array) -> tuple[tuple[Tableau, Array, Array], Visits]:
-        tableau, tabu, is_used = carry
-        support = tableau.support
+    def move(walk: _Walk, tenure: Array) -> tuple[_Walk, Visits]:
+        tableau, tabu, support = walk.tableau, walk.tabu, walk.tableau.support
         is_open = (support < count) | (sparsity.filled(support) < sparsity.s)
-        may_leave, aspiration = take(tabu, support) <= 0, tableau.value - to_beat
+        may_leave, lowest = take(tabu, support) <= 0, jnp.minimum(walk.lowest, tableau.value)
+        aspiration = tableau.value - lowest + margin * jnp.abs(lowest)
 
         def allowed_gains(column: Array | None) -> Array:
-            part = lambda values: values if column is None else entry(values, column)[None]
+            part = lambda values: values if column is None else select(values, column)[None]
             gains = swap_gains(tableau, floor=floor, column=column)
-            possible = is_open[:, None] & part(~is_used & (tableau.pivots > -floor))
+            possible = is_open[:, None] & part(~walk.is_used & (tableau.pivots > -floor))
             if (limits := sparsity.limits) is not None:
                 possible &= (limits.label_of(support)[:, None] == part(limits.labels)) | part(limits.room(support))
             allowed = (may_leave[:, None] & part(tabu <= 0)) | (gains > aspiration)
             return jnp.where(possible & allowed, gains, -jnp.inf)
 
-        j = argmax(allowed_gains(None).max(axis=0))
+        j = argmax(column_maxima(allowed_gains(None)))
         gains = allowed_gains(j)[:, 0]
-        place = argmax(gains)
-        old, exists = entry(support, place), entry(gains, place) > -jnp.inf
-        leaves, enters = exists & (entries == old), exists & (entries == j)
-        tableau = pick(exists, swap(q, tableau, place, j, floor=floor), tableau)
+        place = jnp.where(gains.max() > -jnp.inf, argmax(gains), places)
+        leaves, enters = entries == take(support, place, count), (place < places) & (entries == j)
+        tableau = swap(q, tableau, place, j, floor=floor)
         tabu = jnp.where(leaves, tenure, jnp.where(enters, sparsity.s > 2, tabu - 1))
-        return (tableau, tabu, (is_used | enters) & ~leaves), Visits(*tableau[:3])
+        visit = Visits(*tableau[:3], residual(tableau.support, tableau.z, tableau.gradient))
+        return _Walk(tableau, tabu, (walk.is_used | enters) & ~leaves, lowest), visit
 
-    first = tableau_at(q, start), jnp.zeros(count, jnp.int32), sparsity.members(start.fit.support)
+    first = _Walk(tableau_at(q, start), jnp.zeros(count, jnp.int32), sparsity.members(start.fit.support), incumbent)
     return lax.scan(move, first, tenures)[1]
 
 
@@ -88,7 +95,8 @@ def walk_by_pursuit(
         gradient = gradient_at(q, support, z)
         velocity = momentum * velocity + gradient
         following = threshold(q, sparsity, support, z, eta * velocity)
-        return (following, velocity), Visits(support, z, reference.value_of(support, z, gradient))
+        value = reference.value_of(support, z, gradient)
+        return (following, velocity), Visits(support, z, value, residual(support, z, gradient))
 
     (support, velocity), visits = lax.scan(move, (support, velocity), length=moves)
     # Where the Hessian is not definite there is no fit, and the walk begins again.

@@ -28,12 +28,12 @@ class SwapPlan:
         units, places, slots = structure.units, structure.places, structure.units.capacity(structure.places)
         shortlist = max(1, min(units.count, max(_SHORTEST_LIST, _SHORTLIST_SLOTS // units.width)))
         wide, pairs = units.capacity(places + shortlist), places * shortlist * units.width**2
-        measuring = cost.gather(places + shortlist) + cost.hessian(places + shortlist)
+        measuring = cost.hessian(places + shortlist, gathered=False)
         short_work = measuring + cost.gradient + 8 * hardware.elementwise * pairs * units.width
         short_fits = cost.fits(wide, wide) and pairs <= hardware.dense_entries
 
         # Ranking every candidate needs the exact diagonal. It finds those that a gradient does not show.
-        rows = cost.gradient + slots * cost.gradient_of_many
+        rows = cost.hessian_rows(slots)
         whole_work = rows + slots * units.size * (hardware.multiply * slots + 7 * hardware.elementwise)
         has_diagonal = gradient.curvature.exact and (structure.quadratic or gradient.always_measures)
         possible = units.width == 1 and has_diagonal and not curved and cost.fits(slots, units.size)
