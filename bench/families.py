@@ -27,6 +27,12 @@ def _blur(rows: int, columns: int, width: float) -> ndarray:
     return np.exp(-0.5 * ((np.arange(rows)[:, None] - np.linspace(0, rows - 1, columns)) / width) ** 2)
 
 
+def easy(rng: Generator) -> Problem:
+    """Just beyond what greedy selection recovers."""
+    A = rng.standard_normal((70, 300))
+    return Problem(squares, np.zeros(300), 22, (A, A @ _signal(rng, 300, 22) + 0.05 * rng.standard_normal(70)))
+
+
 def noisy(rng: Generator) -> Problem:
     A = rng.standard_normal((70, 300))
     return Problem(squares, np.zeros(300), 28, (A, A @ _signal(rng, 300, 28) + 0.05 * rng.standard_normal(70)))
@@ -64,12 +70,6 @@ def classes(rng: Generator) -> Problem:
     return Problem(logistic, np.zeros(400), 7, (A, 1.0 * (A @ _signal(rng, 400, 20) + rng.logistic(size=90) > 0)))
 
 
-def wide(rng: Generator) -> Problem:
-    """Classes, and too large to grow by single units."""
-    A = rng.standard_normal((600, 3000))
-    return Problem(logistic, np.zeros(3000), 40, (A, 1.0 * (A @ _signal(rng, 3000, 200) + rng.logistic(size=600) > 0)))
-
-
 def _huber(x: Any, A: Any, b: Any) -> Any:
     return optax.huber_loss(A @ x, b, delta=0.02).sum()
 
@@ -79,4 +79,4 @@ def creased(rng: Generator) -> Problem:
     return Problem(_huber, np.zeros(200), 10, (A, A @ _signal(rng, 200, 10) + 0.01 * rng.standard_cauchy(60)))
 
 
-FAMILIES = {f.__name__: f for f in (noisy, coherent, blurred, bounded, grouped, large, classes, wide, creased)}
+FAMILIES = {f.__name__: f for f in (easy, noisy, coherent, blurred, bounded, grouped, large, classes, creased)}

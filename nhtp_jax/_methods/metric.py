@@ -1,4 +1,4 @@
-"""Unit curvature: the metric in which the units compete for a place."""
+"""Jacobi scaling: the Hessian's diagonal, as the metric in which the units compete for a place."""
 
 from typing import NamedTuple
 

@@ -72,14 +72,15 @@ class Cost:
     def restricted_gradient(self, places: int) -> float:
         return self.rest + self.hardware.read * 2 * self.block_entries(places) + self.hardware.wait
 
-    def hessian(self, places: int, *, gathered: bool = True) -> float:
-        """Forming the Hessian on a working set, whose columns may be `gathered` already, and factorising it."""
+    def hessian(self, places: int) -> float:
+        """Forming the Hessian on a working set, and factorising it."""
         terms = sum(product.width(places) * product.length * product.tasks for product in self.structure.products)
-        slots, hardware = self.structure.units.capacity(places), self.hardware
-        if self.structure.knows_hessian:
-            return hardware.gather * slots**2 + gathered * hardware.multiply * slots**3 / 3
-        forming = slots * (hardware.multiply * terms + self.rest_of_many / 4) + (not gathered) * self.gather(places)
-        return forming + hardware.multiply * slots**3 / 3
+        slots, multiply = self.structure.units.capacity(places), self.hardware.multiply
+        return slots * (multiply * terms + self.rest_of_many / 4) + multiply * slots**3 / 3
+
+    def hessian_block(self, places: int) -> float:
+        """The same for places whose columns are not gathered yet."""
+        return 0 if self.structure.knows_hessian else self.gather(places) + self.hessian(places)
 
     def hessian_rows(self, count: int) -> float:
         return 0 if self.structure.knows_hessian else self.gradient + count * self.gradient_of_many
