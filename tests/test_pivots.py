@@ -141,7 +141,7 @@ def test_both_walks_keep_to_limits_and_know_their_values():
     q, rules = quadratic(A, b), sparsity(limits=Limits(np.arange(N) % 3, np.array([1, 1, 2])))
     start = Reference(*select_forwards(q, rules, NOBODY, target=None, damping=0.1, stops_early=True))
     swapped = walk_by_swaps(q, rules, start, tenures=np.full(12, 3, np.int32), incumbent=start.fit.value)
-    pursued, *_ = walk_by_pursuit(q, rules, start, start.fit.support, np.zeros(N), moves=12, eta=9.0, momentum=0.8)
+    pursued, *_ = walk_by_pursuit(q, rules, start, start.fit.support, np.zeros(N), etas=np.full(12, 9.0), momentum=0.8)
     for visits in (swapped, pursued):
         assert len({frozenset(support) for support in visits.supports.tolist()}) > 3
         for support, z, value, _ in zip(*map(np.asarray, visits)):

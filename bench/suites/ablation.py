@@ -62,7 +62,6 @@ HEURISTICS = {
     "pivoting: momentum": Heuristic(PivotSearch, _fields(momentum=0), 1, _QUADRATICS),
     "pivoting: swaps": Heuristic(PivotSearch, _fields(swaps=1), 1, ("blurred", "coherent", "noisy")),
     "pivoting: tabu": Heuristic(PivotSearch, _fields(longest_tabu=0), 1, ("coherent", "blurred", "noisy")),
-    "pivoting: restarts": Heuristic(PivotSearch, _fields(restarts=False), 1, ("blurred", "coherent", "noisy")),
 }
 
 

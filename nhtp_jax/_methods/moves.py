@@ -1,10 +1,20 @@
-"""The random choices of a search, which both methods make alike."""
+"""Schedules and random choices for the moves of a search."""
+
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._kernels import noise
 from .._kernels.reductions import fused_reduce
+
+CYCLE = 20  # moves of pursuit
+
+
+def falling_eta(move: Array, etas: tuple[float, float], dtype: Any) -> Array:
+    """The step size of pursuit. It falls in each cycle: long steps explore, and short ones settle."""
+    return etas[0] + (etas[1] - etas[0]) * lax.rem(move, np.int32(CYCLE)).astype(dtype) / (CYCLE - 1)
 
 
 def tabu_tenure(move: Array, longest: int, *, outside: Array) -> Array:

@@ -42,7 +42,7 @@ class Patience:
     progress: float
 
     def spend(
-        self, spent: Spent, best: Handoff, *, work: Any, moves: Any, visited: Array, is_new_best: Array, returned: Array
+        self, spent: Spent, best: Handoff, *, work: Any, moves: Any, visited: Array, is_new_best: Array, returned: Any
     ) -> Spent:
         """Books some `moves`, which ended on the support with the fingerprint `visited`."""
         value, work = best.point.value, spent.work + work

@@ -11,7 +11,7 @@ from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
 from .search import PivotSearch
 from .stages import BackwardElimination, ForwardSelection, HardThresholding
 
-_FEWEST_MOVES, _MOST_MOVES = 16, 4000  # that may pass without progress, for one problem
+_FEWEST_MOVES, _MOST_MOVES = 16, 3000  # that may pass without progress, for one problem
 _LONGEST_WALK = 48
 _SWAPS_IN_BATCH, _MOST_GROWTH_IN_BATCH = 16, 3
 
@@ -64,7 +64,6 @@ def _search(description: Description) -> PivotSearch:
         pursuits=pursuits,
         swaps=swaps,
         most_growth=most_growth,
-        restarts=description.items is None,
         footprint=6 * places * (count + places),
         work=(pursuits + swaps) * work,
     )

@@ -12,13 +12,15 @@ from ..._core.stage import Stage
 from ..._kernels.control import first_that, pick
 from ..._kernels.indexing import select
 from ..._kernels.reductions import argmax
-from ..moves import tabu_tenure, without_a_few
+from ..moves import falling_eta, tabu_tenure
 from ..patience import Patience, Spent, is_large_gain, iterations_left
 from ..task import Ending, Handoff, Point
 from .forward import drop_cheapest
 from .quadratic import Reference, is_flat, reference_at
 from .task import PivotTask
 from .walks import Visits, walk_by_pursuit, walk_by_swaps
+
+_STALE_MOVES = 15  # that a round counts as, if it ends on a known support. One long round proves little.
 
 
 class Searching(NamedTuple):
@@ -37,11 +39,9 @@ class PivotSearch(Stage):
     Attributes:
         count: The number of entries.
         pursuits: The moves of a round's first walk, and `swaps` those of its second.
-        eta: The step size of pursuit.
+        etas: The step size of pursuit at the start and at the end of each cycle.
         momentum: The share of the earlier gradients that a step of pursuit keeps.
         longest_tabu: The most moves for which an entry that left stays out.
-        restarts: Whether every other walk by swaps starts from the incumbent without a few random entries. The
-            rest start from the best point of the pursuit.
         most_growth: The factor by which a small gain may lengthen the coefficients, or None for any.
     """
 
@@ -52,8 +52,7 @@ class PivotSearch(Stage):
     pursuits: int
     swaps: int
     most_growth: float | None
-    restarts: bool
-    eta: float = 1.75
+    etas: tuple[float, float] = (2.5, 1.5)
     momentum: float = 0.8
     longest_tabu: int = 9
 
@@ -83,7 +82,6 @@ class PivotSearch(Stage):
         found = at.refit(q, _lowest(visits, counts))
         is_new_best = task.improves(found.fit.value, at.fit.value) & counts.any()
         usual_norm = jnp.where(is_large_gain(found.fit.value, at.fit.value), found.fit.z @ found.fit.z, usual_norm)
-        last, lowest, incumbent = sparsity.fingerprints(visits.supports[-1], found.fit.support, at.fit.support)
         at = pick(is_new_best, found, at)
 
         is_answer = task.meets_target(at.fit.value) | ~task.meets_target(best.point.value)
@@ -95,10 +93,10 @@ class PivotSearch(Stage):
             state.spent,
             best,
             work=self.work,
-            moves=moves,
-            visited=last,
+            moves=jnp.minimum(moves, _STALE_MOVES),
+            visited=sparsity.fingerprints(visits.supports[-1])[0],
             is_new_best=is_new_best,
-            returned=lowest == incumbent,
+            returned=False,
         )
         is_settled = jnp.where(
             task.meets_target(best.point.value),
@@ -127,14 +125,13 @@ class PivotSearch(Stage):
         q, sparsity = task.quadratic, task.sparsity
         # The pursuit goes on where it was, unless that support is now too large.
         support = jnp.where(sparsity.filled(state.pursued) <= sparsity.s, state.pursued, at.fit.support)
+        turns = state.rounds * self.pursuits + lax.iota(jnp.int32, self.pursuits)
+        etas = falling_eta(turns, self.etas, q.slope.dtype)
         pursued, support, velocity = walk_by_pursuit(
-            q, sparsity, at, support, state.velocity, moves=self.pursuits, eta=self.eta, momentum=self.momentum
+            q, sparsity, at, support, state.velocity, etas=etas, momentum=self.momentum
         )
         # Swaps from the incumbent itself would retrace an earlier round.
         start = _lowest(pursued, (pursued.values != at.fit.value) | (pursued.values == at.fit.value).all())
-        if self.restarts:
-            is_due = (state.rounds & 1 == 1) & ~task.improves(pursued.values.min(), at.fit.value)
-            start = jnp.where(is_due, without_a_few(at.fit.support, self.count, state.rounds), start)
         moves = state.rounds * self.swaps + lax.iota(jnp.int32, self.swaps)
         swapped = walk_by_swaps(
             q,

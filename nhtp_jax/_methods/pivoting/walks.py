@@ -80,16 +80,16 @@ def walk_by_pursuit(
     support: Array,
     velocity: Array,
     *,
-    moves: int,
-    eta: float,
+    etas: Array,
     momentum: float,
 ) -> tuple[Visits, Array, Array]:
     """Fits `support`, sets `v = momentum * v + gradient`, and goes on to the `s` largest entries of `x - eta * v`.
 
-    An entry whose slope persists thus gets in. It returns the visits, and the support and the `v` to go on from.
+    It does so for each of `etas`. An entry whose slope persists thus gets in.
+    It returns the visits, and the support and the `v` to go on from.
     """
 
-    def move(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Visits]:
+    def move(carry: tuple[Array, Array], eta: Array) -> tuple[tuple[Array, Array], Visits]:
         support, velocity = carry
         z = -factorise(q.hessian, support).solve(take(q.slope, support))
         gradient = gradient_at(q, support, z)
@@ -98,7 +98,7 @@ def walk_by_pursuit(
         value = reference.value_of(support, z, gradient)
         return (following, velocity), Visits(support, z, value, residual(support, z, gradient))
 
-    (support, velocity), visits = lax.scan(move, (support, velocity), length=moves)
+    (support, velocity), visits = lax.scan(move, (support, velocity), etas)
     # Where the Hessian is not definite there is no fit, and the walk begins again.
     is_sound = jnp.isfinite(velocity).all()
     return visits, jnp.where(is_sound, support, reference.fit.support), jnp.where(is_sound, velocity, 0)

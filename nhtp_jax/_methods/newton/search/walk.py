@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...moves import tabu_tenure
+from ...moves import CYCLE, falling_eta, tabu_tenure
 from ...task import Point, Task
 from .plan import SearchPlan
 
-_CYCLE = 20  # moves, over which eta falls: long steps explore, and short ones settle
 _BOLD_ETA, _GENTLE_ETA = (2.25, 1.25), (0.6, 0.25)
 
 
@@ -56,6 +55,5 @@ def eta(plan: SearchPlan, clock: Array, dtype: Any) -> Array:
     """A quadratic model that is only local bears less, so there every other cycle is gentler."""
     period = np.int32(plan.swap_round + plan.round)
     pursuits = lax.div(clock, period) * plan.round + lax.rem(clock, period) - plan.swap_round
-    progress = lax.rem(pursuits, np.int32(_CYCLE)).astype(dtype) / (_CYCLE - 1)
-    bold, gentle = (first + (last - first) * progress for first, last in (_BOLD_ETA, _GENTLE_ETA))
-    return bold if plan.structure.quadratic else jnp.where(lax.div(pursuits, np.int32(_CYCLE)) & 1, bold, gentle)
+    bold, gentle = (falling_eta(pursuits, etas, dtype) for etas in (_BOLD_ETA, _GENTLE_ETA))
+    return bold if plan.structure.quadratic else jnp.where(lax.div(pursuits, np.int32(CYCLE)) & 1, bold, gentle)
