@@ -62,7 +62,7 @@ def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
     metric = assemble(diagonal, net, (), [], absorbed=absorbed, flawed=~jnp.isfinite(diagonal), epsilon=epsilon)
     is_distinct = net >= 4 * rounding * jnp.abs(diagonal)
     weight = take(jnp.where(is_distinct, lax.rsqrt(metric.scale), 0), counted)
-    matrix = weight[:, None] * take(take(hessian, counted).T, counted) * weight[None, :]
+    matrix = weight[:, None] * take(take(hessian, counted).T, counted).T * weight[None, :]
     shift = ridge(objective.structure.places, objective.dtype) * jnp.eye(len(counted), dtype=objective.dtype)
     return StoredHessian(matrix + shift, weight, metric, free_inverse)
 

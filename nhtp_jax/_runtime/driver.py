@@ -100,6 +100,7 @@ class Driver:
         solver = self.solver
         programs: Any = solver.programs if stage is None or stage.sees_f else solver.pivot_programs
         is_brief = solver.is_small and programs is solver.programs and stage is not solver.method.search
+        is_brief &= not (function is alone.derive and solver.formulation.forms_hessian)
         jitted = programs.jit(
             function,
             self.layout,
