@@ -27,6 +27,17 @@ def argmax(scores: Array) -> Array:
     return jnp.min(jnp.where(scores == scores.max(), lax.iota(jnp.int32, len(scores)), last))
 
 
+def near_argmax(scores: Array) -> tuple[Array, Array]:
+    """The index and the value of the largest score, by one reduction. Each carries its index in its lowest bits.
+
+    So scores that differ only there count as equal, and the first wins. They must be finite and not zero.
+    """
+    word, mask = jnp.dtype(f"int{8 * scores.dtype.itemsize}"), (1 << (len(scores) - 1).bit_length()) - 1
+    keys = (lax.bitcast_convert_type(scores, word) | mask) - lax.iota(word, len(scores))
+    largest = lax.bitcast_convert_type(keys, scores.dtype).max()
+    return (mask - (lax.bitcast_convert_type(largest, word) & mask)).astype(jnp.int32), largest
+
+
 def column_maxima(matrix: Array) -> Array:
     """A CPU stores the operand of a reduction first. Maxima of slices merge into the kernel that computes them."""
     parts = next(count for count in (8, 4, 2, 1) if len(matrix) % count == 0)

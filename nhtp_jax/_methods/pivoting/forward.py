@@ -8,7 +8,7 @@ from jax import Array, lax
 from ..._constraints.sparsity import Sparsity
 from ..._kernels.control import repeat_at_most
 from ..._kernels.indexing import select
-from ..._kernels.reductions import argmax, diagonal_of, fused_reduce
+from ..._kernels.reductions import argmax, diagonal_of, fused_reduce, near_argmax
 from .quadratic import NEGLIGIBLE, Fit, Quadratic, ridge
 
 
@@ -35,15 +35,16 @@ def select_forwards(
     def add(place: Array, state: _Selection) -> _Selection:
         fit, is_given, here = state.fit, select(given, place) < count, lax.iota(jnp.int32, places) == place
         may_join = (state.pivots > 0) & sparsity.may_join(fit.support)
-        scores = jnp.where(may_join, state.gradient**2 / (state.pivots + damping), -1)
-        j = jnp.where(is_given, select(given, place), argmax(scores))
+        scores = jnp.fmax(state.gradient**2 / (state.pivots + damping), jnp.finfo(dtype).tiny)
+        favourite, score = near_argmax(jnp.where(may_join, scores, -1))
+        j = jnp.where(is_given, select(given, place), favourite)
         slope, pivot, column = select(state.gradient, j), select(state.pivots, j), select(state.table, j, axis=1)
         direction = here - column @ fit.root  # moves entry j by one, and refits the others
 
         # An entry that depends on the support still has the slope that the ridge gives it, and rounding.
         from_ridge, length, norm = fused_reduce([shift * direction * fit.z, direction**2, fit.z**2])
         noise = epsilon**2 * (NEGLIGIBLE**2 * state.fall * pivot + 4 * length * norm)
-        wanted = state.growing & (select(scores, j) > 0) & ((slope - from_ridge) ** 2 > noise) & (place < sparsity.s)
+        wanted = state.growing & (score > 0) & ((slope - from_ridge) ** 2 > noise) & (place < sparsity.s)
         if target is not None:
             wanted &= fit.value > target
         enters = wanted | (is_given & (pivot > 0))
