@@ -35,12 +35,17 @@ def _prepared(name: str, seed: int) -> tuple[str, Callable[[], Any]]:
         result = nhtp.solve(squares, x0, 8, args=(A, b))
         return jnp.sum(result.x**2), result.fun
 
-    if name == "options":
+    def other_quadratic() -> Any:
+        weights = np.linspace(1, 2, 64)
+        return nhtp.solve(lambda x: weights @ (A @ x - b) ** 2 + 0.1 * x @ x, x0, 8).fun
+
+    if name in ("options", "another"):
         fit(8).block_until_ready()
     return {
         "readme": ("The README's example", lambda: nhtp.solve(lambda x: jnp.sum((A @ x - exact) ** 2), x0, 2).fun),
         "squares": ("Noisy least squares", lambda: fit(8)),
         "options": ("Then a new `effort`, `tol` and `max_iter`", lambda: fit(8, effort=0.5, tol=1e-4, max_iter=900)),
+        "another": ("Then a weighted ridge regression of that size", other_quadratic),
         "loop": ("Noisy least squares, s = 1 to 20 in turn", lambda: [fit(s) for s in range(1, 21)]),
         "logistic": ("Noisy logistic", lambda: nhtp.solve(logistic, x0, 5, args=(A, y)).fun),
         "groups": ("The same with an intercept and groups", grouped),

@@ -102,7 +102,7 @@ class Handoff(NamedTuple):
 
     point: Point
     tally: Tally
-    start_value: Array  # f at the projected x0, or NaN until that is known
+    start_value: Array  # f at the projected x0, or NaN until that is known. Pivoting has q(0) here while it searches.
     ending: Array
     status: Array
     residual: Array

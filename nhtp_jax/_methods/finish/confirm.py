@@ -60,10 +60,8 @@ class Confirm(Pass):
         stored, units, start = task.stored, task.objective.units, _with_free(task, best.point)
         assert stored is not None
         chosen, metric, free = start.chosen, stored.metric, len(units.free)
-        slots, root = (
-            units.slots(chosen),
-            factorise(stored.matrix, chosen).root() if best.memory is None else best.memory,
-        )
+        slots = units.slots(chosen)
+        root = factorise(stored.matrix, chosen).root() if best.memory is None else best.memory  # a path keeps none
         rows = root * take(stored.weight, chosen)[None, :]  # `rows.T @ rows` inverts the Hessian on the counted slots
         if metric.absorbed is not None:
             rows = jnp.concatenate([-rows @ take(metric.absorbed.T, slots[free:]), rows], axis=1)
@@ -118,7 +116,7 @@ class CompareWithStart(Pass):
     """Pivoting never evaluates `x0`. If that is the better point, or the only one allowed, `Polish` starts there."""
 
     def done(self, best: Handoff) -> Any:
-        return best.start_value == best.start_value
+        return best.start_value == best.start_value  # `Confirm` sets NaN where the start matters
 
     def step(self, task: Task, best: Handoff) -> Handoff:
         def compare(best: Handoff) -> Handoff:
