@@ -1,6 +1,7 @@
 """`solve_batch` and `vmap`."""
 
 import re
+import time
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from nhtp_jax import Status
 from nhtp_jax._api.batch import describe_batch
 from nhtp_jax._api.call import Keywords
 from nhtp_jax._runtime import batch_layout
+from nhtp_jax._runtime.batches import over_chunks
+from nhtp_jax._runtime.driver import Driver
 from nhtp_jax._runtime.solver import solver_for
 
 QUICK = nhtp.Options(effort=0)
@@ -79,6 +82,19 @@ def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
     with compilations() as seen:
         np.testing.assert_array_equal(run().x, result.x)
     assert not seen
+
+
+def test_an_error_on_one_thread_ends_the_batch():
+    layout, started = batch_layout.BatchLayout(None, chunk=1, lanes=1, threads=2, room=1), []
+
+    def work(driver, first):
+        started.append(first)
+        time.sleep(0.02)
+        raise MemoryError
+
+    with pytest.raises(MemoryError):
+        over_chunks(Driver(None, from_host=True, layout=layout), 500, work)
+    assert len(started) < 250
 
 
 def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):

@@ -21,7 +21,7 @@ from .._objective.structure import HESSIAN, Structure
 from .description import Description
 from .pivoting.quadratic import Quadratic
 from .pivoting.task import PivotTask
-from .stored_hessian import StoredHessian, expand_at_zero, store_hessian
+from .stored_hessian import StoredHessian, store_hessian, terms_at_zero
 from .task import Controls, Task
 
 
@@ -171,7 +171,7 @@ class Formulation:
             )
         if self.pivots:
             own = None if self.shares_hessian else store_hessian(objective, self.footprint)
-            return derived._replace(hessian=own, terms=expand_at_zero(objective, own or shared.derived.hessian))
+            return derived._replace(hessian=own, terms=terms_at_zero(objective, own or shared.derived.hessian))
         return derived
 
     def _objective(self, shared: SharedData, item: ItemData) -> Objective:
@@ -198,7 +198,7 @@ class Formulation:
             x0=flatten(item.x0 or shared.x0 or [], d.layout.dtype),
             target=item.target,
             stored=hessian if isinstance(hessian, StoredHessian) else None,
-            expansion=terms if self.pivots else None,
+            terms=terms if self.pivots else None,
             compression=compression,
         )
 

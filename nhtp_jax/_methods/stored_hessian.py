@@ -26,7 +26,7 @@ class StoredHessian(NamedTuple):
     free_inverse: Array | None  # of the Hessian on the free entries
 
 
-class Expansion(NamedTuple):
+class Terms(NamedTuple):
     """f where the counted entries are zero and the free ones are fitted."""
 
     value: Array  # rounded up, so that f meets a target whenever the quadratic does
@@ -67,7 +67,7 @@ def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
     return StoredHessian(matrix + shift, weight, metric, free_inverse)
 
 
-def expand_at_zero(objective: Objective, stored: StoredHessian) -> Expansion:
+def terms_at_zero(objective: Objective, stored: StoredHessian) -> Terms:
     units, absorbed = objective.units, stored.metric.absorbed
     (value, gradient), fitted = objective.value_and_gradient(None), jnp.zeros(0, objective.dtype)
     if stored.free_inverse is not None and absorbed is not None:
@@ -77,4 +77,4 @@ def expand_at_zero(objective: Objective, stored: StoredHessian) -> Expansion:
         left = take(gradient, units.free)
         step = -stored.free_inverse @ left
         value, gradient, fitted = value + left @ step / 2, gradient - left @ absorbed, fitted + step
-    return Expansion(rounded_up(value), stored.weight * take(gradient, units.counted), fitted)
+    return Terms(rounded_up(value), stored.weight * take(gradient, units.counted), fitted)

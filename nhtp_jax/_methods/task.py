@@ -14,7 +14,7 @@ from .._core.status import History
 from .._objective.compressed import Compression
 from .._objective.objective import Objective
 from .metric import Metric
-from .stored_hessian import Expansion, StoredHessian
+from .stored_hessian import StoredHessian, Terms
 
 UNDECIDED, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status, until the finish gives one
 
@@ -102,7 +102,7 @@ class Handoff(NamedTuple):
 
     point: Point
     tally: Tally
-    start_value: Array  # f at the projected x0, or NaN until that is known. Pivoting has q(0) here while it searches.
+    start_value: Array  # f at the projected x0: NaN until known, inf if of no use. While pivoting searches, q(0).
     ending: Array
     status: Array
     residual: Array
@@ -122,7 +122,7 @@ class Task:
 
     Attributes:
         x0: The start, as one real vector.
-        stored: For pivoting, the Hessian of f, and `expansion` its other terms.
+        stored: For pivoting, the Hessian of f, and `terms` its other terms.
         compression: On tall data, what `objective` stands in for.
     """
 
@@ -133,7 +133,7 @@ class Task:
     x0: Array
     target: Array | None
     stored: StoredHessian | None
-    expansion: Expansion | None
+    terms: Terms | None
     compression: Compression | None
 
     @property

@@ -89,11 +89,13 @@ def over_chunks(driver: Driver, count: int, work: Callable[[Driver, int], Any], 
     threads = ThreadPoolExecutor(layout.threads)
     try:
         futures = [threads.submit(on_thread, first) for first in firsts]
-        while wait(futures, timeout=0.1).not_done:
-            show()
+        for future in futures:
+            while wait([future], timeout=0.1).not_done:
+                show()
+            future.result()  # raises at once if the chunk failed
         show()
         return [future.result() for future in futures]
-    finally:  # after Ctrl-C, each thread ends with its slice
+    finally:  # after Ctrl-C or an error, each thread ends with its slice
         cancelled.set()
         threads.shutdown(wait=False, cancel_futures=True)
 

@@ -29,16 +29,19 @@ def warm_fits(config: Config, *, names: tuple[str, ...] = _DENSE) -> Table:
     return Table("fit_times", "A warm default fit", rows)
 
 
-def _first_fit(config: Config) -> float:
-    (X, y, _), start = data.load(config, "colon"), time.process_time()
-    ours(classifies=True).fit(X, y)
+def _first_fit(config: Config, name: str) -> float:
+    (X, y, _), start = data.load(config, name), time.process_time()
+    ours(classifies=name in data.CLASSIFICATIONS).fit(X, y)
     return time.process_time() - start
 
 
 def first_fit(config: Config) -> Table:
     if config.data is None:
         return figures([], data.NO_DATA)
-    return figures([figure("The first default fit of a process, colon", "CPU seconds", isolated(config, _first_fit))])
+    times = {name: isolated(config, _first_fit, name) for name in ("colon", "diabetes64")}
+    return figures(
+        [figure(f"The first default fit of a process, {name}", "CPU seconds", times[name]) for name in times]
+    )
 
 
 def tall(config: Config, *, m: int = 200_000, n: int = 50, rules: tuple[str, ...] = ("auto", "bic")) -> Table:

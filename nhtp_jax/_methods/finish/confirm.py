@@ -26,12 +26,12 @@ _MOST_EVALUATIONS = 3
 
 def _with_free(task: Task, point: Point) -> Point:
     """A point from pivoting, with its free entries fitted."""
-    assert task.stored is not None and task.expansion is not None
+    assert task.stored is not None and task.terms is not None
     absorbed, free = task.stored.metric.absorbed, len(task.objective.units.free)
     if absorbed is None:
         return point
     answers = point.z[free:] @ take(absorbed.T, task.objective.units.slots(point.chosen)[free:])
-    return point._replace(z=jnp.concatenate([task.expansion.free - answers, point.z[free:]]))
+    return point._replace(z=jnp.concatenate([task.terms.free - answers, point.z[free:]]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +116,7 @@ class CompareWithStart(Pass):
     """Pivoting never evaluates `x0`. If that is the better point, or the only one allowed, `Polish` starts there."""
 
     def done(self, best: Handoff) -> Any:
-        return best.start_value == best.start_value  # `Confirm` sets NaN where the start matters
+        return best.start_value > -jnp.inf  # `Confirm` sets NaN where x0 must be evaluated
 
     def step(self, task: Task, best: Handoff) -> Handoff:
         def compare(best: Handoff) -> Handoff:
@@ -129,7 +129,7 @@ class CompareWithStart(Pass):
             goes_back = (rose & ~is_polished) | ~_may_move(task, best)
             return best._replace(
                 point=pick(goes_back, start, found._replace(value=jnp.where(rose, before, after))),
-                start_value=before,
+                start_value=jnp.where(before > -jnp.inf, before, jnp.inf),
                 status=jnp.where(goes_back, UNDECIDED, best.status),
             )
 

@@ -146,7 +146,7 @@ class Descend(Stage):
         )
         state = state._replace(best=best, scaled_gradient=slopes.scaled_gradient, steps=state.steps + 1)
 
-        move = self._pursue(task, state, outcome)
+        move = self._grow(task, state, outcome)
         if self.may_start_badly:
             state, move = _leave_saddle_or_kink(task, state, move, slopes)
         if task.target is not None:
@@ -173,8 +173,8 @@ class Descend(Stage):
         accepted = (kind == START) | jnp.where(kind == SHRINK, task.meets_target(point), better)
         return Outcome(accepted, too_fast, jnp.where(accepted & (kind != REPEAT), gain_left, 0))
 
-    def _pursue(self, task: Task, state: Descent, outcome: Outcome) -> Move:
-        """Grows the support by one stride, or takes NHTP's step if it is full."""
+    def _grow(self, task: Task, state: Descent, outcome: Outcome) -> Move:
+        """The usual move: one stride more, up to `s`. The units in use stay only while there is room."""
         last, controls, filled = state.move, task.controls, task.filled(state.best.point)
         steps = jnp.clip(controls.max_iter >> 2, 1, self.growth_steps)
         stride = jnp.where(last.kind == START, lax.div(controls.s + steps - 1, steps), last.stride)

@@ -21,8 +21,8 @@ def pivoting_method(description: Description, polish: Polish, *, footprint: int)
     count, places, stops_early = description.units.count, description.places, description.hardware.is_cpu
     table = places * (count + places)
     greedy = ForwardSelection(stops_early=stops_early, footprint=2 * table)
-    pursuit = HardThresholding(stops_early=stops_early, footprint=3 * table)
-    descent: Stages = (greedy, pursuit)
+    thresholding = HardThresholding(stops_early=stops_early, footprint=3 * table)
+    descent: Stages = (greedy, thresholding)
     if description.has_target:
         descent += (Evaluate(footprint=2 * footprint), BackwardElimination(footprint=3 * places**2))
     search, confirm = _search(description), Confirm(stops_early=stops_early, footprint=3 * footprint + 3 * places**2)
@@ -37,7 +37,7 @@ def pivoting_method(description: Description, polish: Polish, *, footprint: int)
         swaps=True,
         rare=(compare, polish) if description.items is not None else (search, compare, polish),
         state_entries=4 * count + 2 * places**2 + 256,
-        most_iterations=lambda effort: 1 + pursuit.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
+        most_iterations=lambda effort: 1 + thresholding.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
     )
 
 

@@ -81,7 +81,8 @@ class PivotSearch(Stage):
         # The lowest is fitted afresh, since rank-one updates drift.
         found = at.refit(q, _lowest(visits, counts))
         is_new_best = task.improves(found.fit.value, at.fit.value) & counts.any()
-        usual_norm = jnp.where(is_large_gain(found.fit.value, at.fit.value), found.fit.z @ found.fit.z, usual_norm)
+        is_milestone = is_new_best & is_large_gain(found.fit.value, at.fit.value)
+        usual_norm = jnp.where(is_milestone, found.fit.z @ found.fit.z, usual_norm)
         at = pick(is_new_best, found, at)
 
         is_answer = task.meets_target(at.fit.value) | ~task.meets_target(best.point.value)

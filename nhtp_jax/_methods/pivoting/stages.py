@@ -50,7 +50,7 @@ class ForwardSelection(Pass):
         )
 
 
-class _Pursuit(NamedTuple):
+class _Thresholding(NamedTuple):
     at: Reference
     tally: Tally
     ending: Array
@@ -71,21 +71,21 @@ class HardThresholding(Pass):
         return ~self.done(best)
 
     def step(self, task: PivotTask, best: Handoff) -> Handoff:
-        return when(~self.done(best), lambda best: self._pursue(task, best), best)
+        return when(~self.done(best), lambda best: self._iterate(task, best), best)
 
-    def _pursue(self, task: PivotTask, best: Handoff) -> Handoff:
+    def _iterate(self, task: PivotTask, best: Handoff) -> Handoff:
         q = task.quadratic
 
-        def nhtp_step(turn: Array, state: _Pursuit) -> _Pursuit:
+        def nhtp_step(turn: Array, state: _Thresholding) -> _Thresholding:
             (support, z, value, _), gradient = state.at
             new = state.at.refit(q, threshold(q, task.sparsity, support, z, gradient))
             gains = task.improves(new.fit.value, value)
             at, tally = pick(gains, new, state.at), _recorded(state.tally, new, counts=True)
             is_last = ~gains | (turn == self.most_steps - 1)
-            following = _Pursuit(at, tally, _ending(task, at, tally, has_improved=True, may_pursue=~is_last))
+            following = _Thresholding(at, tally, _ending(task, at, tally, has_improved=True, may_go_on=~is_last))
             return pick(state.ending == Ending.RUNNING, following, state)
 
-        first = _Pursuit(reference_at(q, task.fit_of(best.point, best.memory)), best.tally, best.ending)
+        first = _Thresholding(reference_at(q, task.fit_of(best.point, best.memory)), best.tally, best.ending)
         unfinished = (lambda turn, state: state.ending == Ending.RUNNING) if self.stops_early else None
         at, tally, ending = repeat_at_most(self.most_steps, nhtp_step, first, unfinished=unfinished)
         return task.handing_on(best, at.fit)._replace(tally=tally, ending=ending)
@@ -96,7 +96,7 @@ def _recorded(tally: Tally, at: Reference, *, counts: Any) -> Tally:
     return tally.record(counts, fun=value, residual=residual(support, z, at.gradient), step_size=jnp.ones_like(value))
 
 
-def _ending(task: PivotTask, at: Reference, tally: Tally, *, has_improved: Any, may_pursue: Any = True) -> Array:
+def _ending(task: PivotTask, at: Reference, tally: Tally, *, has_improved: Any, may_go_on: Any = True) -> Array:
     """`RUNNING` if hard thresholding would change the support."""
     controls, fit = task.controls, at.fit
     (steepest,) = fused_reduce(peaks=[jnp.abs(at.gradient)])
@@ -104,7 +104,7 @@ def _ending(task: PivotTask, at: Reference, tally: Tally, *, has_improved: Any, 
     is_over = is_flat(task.quadratic, fit, at.gradient, task.epsilon) | (tally.iterations >= controls.max_iter)
     return first_that(
         (is_over | (controls.s == 0), Ending.DONE),
-        ((outranked > 0) & ~task.meets_target(fit.value) & may_pursue, Ending.RUNNING),
+        ((outranked > 0) & ~task.meets_target(fit.value) & may_go_on, Ending.RUNNING),
         (controls.effort == 0, Ending.DONE),
         (has_improved, Ending.IMPROVED),
         otherwise=Ending.UNCHANGED,

@@ -34,8 +34,8 @@ class _Walk(NamedTuple):
 def walk_by_swaps(q: Quadratic, sparsity: Sparsity, start: Reference, *, tenures: Array, incumbent: Array) -> Visits:
     """Takes the best swap once for each of `tenures`, or fills an empty place while there is room.
 
-    An entry that leaves is tabu for that move's tenure, and one that enters for one move. A tabu entry neither enters
-    nor leaves, unless that leads below the value `incumbent` and below all of the walk so far.
+    An entry that leaves is tabu for that move's tenure, and one that enters for one move if `s > 2`. A tabu entry
+    neither enters nor leaves, unless that leads below the value `incumbent` and below all of the walk so far.
     """
     count, places, dtype = len(q.slope), len(start.fit.z), q.slope.dtype
     entries, floor, margin = lax.iota(jnp.int32, count), ridge(places, dtype) / 2, float(jnp.finfo(dtype).eps) ** 0.5
