@@ -99,8 +99,6 @@ class Driver:
         """The program `function(formulation, layout, stage, *static, *arrays)`, as a function of the arrays."""
         solver = self.solver
         programs: Any = solver.programs if stage is None or stage.sees_f else solver.pivot_programs
-        is_brief = solver.is_small and programs is solver.programs and stage is not solver.method.search
-        is_brief &= not (function is alone.derive and solver.formulation.forms_hessian)
         jitted = programs.jit(
             function,
             self.layout,
@@ -108,7 +106,7 @@ class Driver:
             *static,
             outermost=self.from_host,
             automatic=self.layout is None,
-            is_brief=is_brief,
+            is_brief=solver.is_small and stage is not solver.method.search,
             donated=donated,
         )
         return self._launcher(jitted)

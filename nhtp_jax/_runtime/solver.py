@@ -77,12 +77,12 @@ class Solver:
         self.layout, self.units, self.hardware = d.layout, d.units, d.hardware
         self.method, self.formulation, self.newton = choose(description)
         self.structure = self.formulation.structure
-        self.is_small = (
-            d.items is None and d.paper is None and (d.places + 8) * self.newton.step_work <= d.hardware.brief
-        )
+        hessian_work = self.formulation.forms_hessian * 10 * d.hardware.elementwise * d.layout.size**2
+        work = (d.places + 8) * self.newton.step_work + hessian_work
+        self.is_small = d.items is None and d.paper is None and work <= d.hardware.brief
         self.rehearsed: set[Any] = set()
 
-        hessian_in_lanes = self.formulation.forms_hessian and d.items is not None
+        hessian_in_lanes = self.formulation.forms_hessian and self.method.name == "newton" and d.items is not None
         programs = partial(Programs, is_cpu=d.hardware.is_cpu)
         scatters_little = self._is_plain_arithmetic() and not hessian_in_lanes and not d.sharded
         self.programs = programs(self.formulation, older_emitters=scatters_little)

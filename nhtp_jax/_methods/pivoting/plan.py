@@ -35,7 +35,7 @@ def pivoting_method(description: Description, polish: Polish, *, footprint: int)
         cheap=(*descent, confirm),
         search=search,
         swaps=True,
-        rare=(compare, polish) if description.items is not None else (search, compare, polish),
+        rare=(compare, polish) if description.items is not None else (thresholding, search, compare, polish),
         state_entries=4 * count + 2 * places**2 + 256,
         most_iterations=lambda effort: 1 + thresholding.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
     )

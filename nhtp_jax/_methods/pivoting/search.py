@@ -81,6 +81,7 @@ class PivotSearch(Stage):
         # The lowest is fitted afresh, since rank-one updates drift.
         found = at.refit(q, _lowest(visits, counts))
         is_new_best = task.improves(found.fit.value, at.fit.value) & counts.any()
+        returned = jnp.equal(*sparsity.fingerprints(found.fit.support, at.fit.support))
         is_milestone = is_new_best & is_large_gain(found.fit.value, at.fit.value)
         usual_norm = jnp.where(is_milestone, found.fit.z @ found.fit.z, usual_norm)
         at = pick(is_new_best, found, at)
@@ -97,7 +98,7 @@ class PivotSearch(Stage):
             moves=jnp.minimum(moves, _STALE_MOVES),
             visited=sparsity.fingerprints(visits.supports[-1])[0],
             is_new_best=is_new_best,
-            returned=False,
+            returned=returned,
         )
         is_settled = jnp.where(
             task.meets_target(best.point.value),
