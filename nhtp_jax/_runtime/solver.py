@@ -86,8 +86,9 @@ class Solver:
         programs = partial(Programs, is_cpu=d.hardware.is_cpu)
         scatters_little = self._is_plain_arithmetic() and not hessian_in_lanes and not d.sharded
         self.programs = programs(self.formulation, older_emitters=scatters_little)
+        only_pivots = d.items is not None and d.shares_hessian  # so their speed decides
         self.pivot_programs = self.formulation.pivots and _programs_without_f(
-            StoredQuadratic(d.units, d.limits, d.places), is_cpu=d.hardware.is_cpu, older_emitters=d.items is None
+            StoredQuadratic(d.units, d.limits, d.places), is_cpu=d.hardware.is_cpu, older_emitters=not only_pivots
         )
 
     def _is_plain_arithmetic(self) -> bool:
