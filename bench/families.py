@@ -59,6 +59,13 @@ def grouped(rng: Generator) -> Problem:
     return Problem(squares, np.zeros((240, 6)), 9, (A, B), {"groups": np.arange(240)[:, None], "bounds": (0, None)})
 
 
+def spikes(rng: Generator) -> Problem:
+    """Grouped, with counting noise, which leaves a spike's neighbours almost no slope."""
+    A, X = _blur(200, 200, 4), (_signal(rng, 200, 10) != 0)[:, None] * rng.uniform(20, 200, (200, 8))
+    B = 1.0 * rng.poisson(A @ X)
+    return Problem(squares, np.zeros((200, 8)), 10, (A, B), {"groups": np.arange(200)[:, None], "bounds": (0, None)})
+
+
 def large(rng: Generator) -> Problem:
     """Coherent, and too large to grow by single units."""
     A = _blur(1200, 4000, 2)
@@ -70,6 +77,13 @@ def classes(rng: Generator) -> Problem:
     return Problem(logistic, np.zeros(400), 7, (A, 1.0 * (A @ _signal(rng, 400, 20) + rng.logistic(size=90) > 0)))
 
 
+def words(rng: Generator) -> Problem:
+    """Classes from counts on topics. Most words are rare, and the loss is far from quadratic in those."""
+    topics, rates = rng.integers(20, size=1000), rng.lognormal(0, 1.5, (20, 2500)) * 10 / np.arange(20, 2520)
+    A = rng.poisson(rates[topics] * rng.lognormal(0, 0.7, (1000, 1)))
+    return Problem(logistic, np.zeros(2500), 20, (A / A.max(axis=0).clip(1), 1.0 * (topics % 2)))
+
+
 def _huber(x: Any, A: Any, b: Any) -> Any:
     return optax.huber_loss(A @ x, b, delta=0.02).sum()
 
@@ -79,4 +93,6 @@ def creased(rng: Generator) -> Problem:
     return Problem(_huber, np.zeros(200), 10, (A, A @ _signal(rng, 200, 10) + 0.01 * rng.standard_cauchy(60)))
 
 
-FAMILIES = {f.__name__: f for f in (easy, noisy, coherent, blurred, bounded, grouped, large, classes, creased)}
+FAMILIES = {
+    f.__name__: f for f in (easy, noisy, coherent, blurred, bounded, grouped, spikes, large, classes, words, creased)
+}

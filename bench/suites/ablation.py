@@ -34,6 +34,10 @@ def _no_swaps(search: Search) -> Search:
     return replace(search, plan=_copy_with(search.plan, swaps=None, swap_round=0))
 
 
+def _no_stand_ins(search: Search) -> Search:
+    return replace(search, plan=_copy_with(search.plan, swaps=_copy_with(search.plan.swaps, stand_ins=0)))
+
+
 def _no_broadening(descend: Descend) -> Descend:
     curvature = _copy_with(descend.gradient.curvature, broadens=False)
     return replace(descend, gradient=_copy_with(descend.gradient, curvature=curvature))
@@ -52,11 +56,13 @@ HEURISTICS = {
         Descend, _fields(growth_steps=1), 0, ("noisy", "coherent", "bounded", "classes")
     ),
     "newton: slower growth": Heuristic(Descend, _fields(least_kept=0), 0, ("large",)),
+    "newton: halving eta": Heuristic(Descend, _fields(most_halvings=0), 0, ("words", "classes")),
     "newton: broadening": Heuristic(Descend, _no_broadening, 0, ("creased", "classes")),
     "newton: momentum": Heuristic(Search, _fields(momentum=0), 1, ("noisy", "coherent", "classes")),
     "newton: swaps": Heuristic(Search, _no_swaps, 1, ("bounded", "coherent", "noisy", "grouped", "classes")),
     "newton: tabu": Heuristic(Search, _fields(longest_tabu=0), 1, ("noisy", "coherent", "classes")),
     "newton: restarts": Heuristic(Search, _fields(restart_after=10**9), 1, ("classes", "coherent", "noisy")),
+    "newton: stand-ins": Heuristic(Search, _no_stand_ins, 1, ("spikes", "grouped")),
     "pivoting: damping": Heuristic(ForwardSelection, _fields(damping=0), 0, _QUADRATICS),
     "pivoting: hard thresholding": Heuristic(HardThresholding, _fields(most_steps=0), 0, ("easy", "coherent")),
     "pivoting: momentum": Heuristic(PivotSearch, _fields(momentum=0), 1, _QUADRATICS),

@@ -1,7 +1,6 @@
 """NHTP under Jacobi scaling. Each step refits a working set, takes the full gradient, and chooses the next set.
 
-While there is room the support only grows, a few units at a time. Once it is full, this is the paper's iteration,
-with a step size eta of 1.
+While there is room the support only grows, a few units at a time. Once it is full, this is the paper's iteration.
 Once `target` is met, it only shrinks.
 """
 
@@ -34,11 +33,12 @@ START, PURSUE, REPEAT, PROBE, NUDGE, SHRINK = np.arange(6, dtype=np.int32)
 
 
 class Move(NamedTuple):
-    """How the next working set is chosen: as the `size` largest units of `x - gradient`."""
+    """How the next working set is chosen: as the `size` largest units of `x - eta * gradient`."""
 
     kind: Any
     size: Any
     stride: Any  # the number of units that a step adds, or drops
+    halvings: Any  # of eta
     keeps_all: Any  # the units in use stay, whatever their size
     stuck: Any  # nothing is left to try
 
@@ -94,12 +94,14 @@ class Descend(Stage):
         growth_steps: In how many steps the support grows. A large problem takes it all at once.
         least_kept: A step that adds several units to a quadratic is refused if it gains less than this share of what
             they promised one by one. They nearly repeat each other, and the support then grows more slowly.
+        most_halvings: How often eta is halved after a step that gains nothing.
     """
 
     refit: RefitPlan
     gradient: GradientPlan
     growth_steps: int
     least_kept: float = 0.15
+    most_halvings: int = 3
 
     @property
     def most_steps(self) -> int:
@@ -112,7 +114,7 @@ class Descend(Stage):
 
     def init(self, best: Handoff) -> Descent:
         (chosen, z, *_), zero = best.point, np.int32(0)
-        move, no_gradient = Move(START, zero, zero, np.False_, np.False_), np.zeros(self.gradient.size, z.dtype)
+        move, no_gradient = Move(START, zero, zero, zero, np.False_, np.False_), np.zeros(self.gradient.size, z.dtype)
         return Descent(best, move, chosen, z, z.dtype.type(0), no_gradient, zero, np.False_)
 
     def done(self, best: Handoff) -> Any:
@@ -179,18 +181,21 @@ class Descend(Stage):
         steps = jnp.clip(controls.max_iter >> 2, 1, self.growth_steps)
         stride = jnp.where(last.kind == START, lax.div(controls.s + steps - 1, steps), last.stride)
         stride = jnp.where(outcome.too_fast, jnp.maximum(stride // _CAUTION, 1), stride)
-        stuck = ~outcome.accepted & ~outcome.too_fast & (last.kind != PROBE)
-        return Move(jnp.asarray(PURSUE), filled + stride, stride, filled < controls.s, stuck)
+        growing, refused = filled < controls.s, ~outcome.accepted & (last.kind != PROBE)
+        halvings = last.halvings + (refused & ~growing)
+        stuck = refused & ~outcome.too_fast & (growing | (halvings > self.most_halvings))
+        return Move(jnp.asarray(PURSUE), filled + stride, stride, halvings, growing, stuck)
 
     def _choose(self, task: Task, state: Descent, move: Move, outcome: Outcome) -> Descent:
         """The state with the working set that `move` asks for."""
         best, sparsity, units = state.best, task.sparsity, task.objective.units
         metric, x, used = task.metric(best), task.expand(best.point), task.used(best.point)
-        size, step = jnp.minimum(move.size, task.controls.s), jnp.where(move.kind == SHRINK, 0, state.scaled_gradient)
+        eta = jnp.where(move.kind == SHRINK, 0, 1 / (1 << move.halvings).astype(x.dtype))
+        size, step = jnp.minimum(move.size, task.controls.s), eta * state.scaled_gradient
         chosen = hard_threshold(self.gradient, task, metric, x, step=step, size=size, keeps_all=move.keeps_all)
 
         repeats = jnp.equal(*sparsity.fingerprints(chosen, used)) & (move.kind == PURSUE)
-        promise = jnp.zeros((), x.dtype)
+        promise = jnp.zeros_like(eta)
         if task.objective.structure.quadratic:  # any other f may level off anyway
             gains = take(energy(self.gradient.tables, metric, units, task.region.bounds, -step), chosen)
             adds_several = move.keeps_all & (size > sparsity.filled(used) + 1) & (move.kind == PURSUE) & ~repeats
@@ -247,4 +252,4 @@ def _shrink(task: Task, state: Descent, outcome: Outcome) -> Move:
     last, filled = state.move, task.filled(state.best.point)
     stride = jnp.where((last.kind == SHRINK) & outcome.accepted, 2 * last.stride, 1)
     stuck = (filled == 0) | ((last.kind == SHRINK) & ~outcome.accepted & (last.stride == 1))
-    return Move(jnp.asarray(SHRINK), filled - stride, stride, jnp.asarray(False), stuck)
+    return Move(jnp.asarray(SHRINK), filled - stride, stride, last.halvings, jnp.asarray(False), stuck)

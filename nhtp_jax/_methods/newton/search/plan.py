@@ -19,6 +19,7 @@ class SwapPlan:
     """Attributes:
     shortlist: The number of candidates that are ranked, or None for all.
     at_once: The most swaps that one proposal makes.
+    is_partial: Whether a ranking may miss the best candidate.
     proposals: The most working sets that a ranking proposes.
     """
 
@@ -42,10 +43,11 @@ class SwapPlan:
         self.work = (whole_work if whole else short_work) + 8 * hardware.wait
         self.affordable = (whole or short_fits) and self.work <= patience / 4
         candidates = self.shortlist or units.count
-        self.exact = is_plain
+        self.exact, self.stand_ins = is_plain, 0.5
         self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
         self.footprint = 3 * (slots * units.size if whole else wide * (wide * units.width + cost.largest_value))
-        self.proposals = 1 + 2 * (self.at_once > 1)
+        self.is_partial = candidates < units.count
+        self.proposals = 1 + 2 * (self.at_once > 1) + self.is_partial
 
 
 class SearchPlan:

@@ -23,18 +23,19 @@ from ..refit.minimise import Refit, refit
 from ..refit.newton import Fit, Newton
 from ..threshold import NUDGE_LENGTH, hard_threshold, way_out
 from .plan import SearchPlan
-from .swaps import Situation, rank_swaps
+from .swaps import LOOKS, Situation, rank_swaps
 from .walk import Walk, arrive, eta, first_walk, is_swap
 
 
 class Candidates(NamedTuple):
-    """Working sets to try in turn. The last is taken whatever it gives."""
+    """Working sets to try in turn. The one in row `last` is taken whatever it gives."""
 
     proposals: Any
     turn: Any
+    last: Any
 
     def only(self, proposal: Array) -> "Candidates":
-        return Candidates(jnp.broadcast_to(proposal, self.proposals.shape), jnp.int32(len(self.proposals) - 1))
+        return Candidates(jnp.broadcast_to(proposal, self.proposals.shape), self.last, self.last)
 
 
 class Searching(NamedTuple):
@@ -71,7 +72,7 @@ class Search(Stage):
     def init(self, best: Handoff) -> Searching:
         plan, point, unknown = self.plan, best.point, best.point.z.dtype.type(np.inf)
         rows = 1 if plan.swaps is None else plan.swaps.proposals
-        candidates = Candidates(np.zeros((rows, plan.structure.places), np.int32), np.int32(0))
+        candidates = Candidates(np.zeros((rows, plan.structure.places), np.int32), np.int32(0), np.int32(0))
         smaller = point if self.has_target else None
         return Searching(best, smaller, first_walk(plan, point), candidates, Spent.nothing(point.value), unknown)
 
@@ -89,7 +90,7 @@ class Search(Stage):
         point = newton.point(found.fit)
 
         always_moves = len(candidates.proposals) == 1
-        will_move = always_moves | (candidates.turn == len(candidates.proposals) - 1) | task.improves(point, walk.point)
+        will_move = always_moves | (candidates.turn == candidates.last) | task.improves(point, walk.point)
         state, is_new_best = self._judge(state, newton, found, will_move=will_move)
         state = state._replace(candidates=candidates._replace(turn=candidates.turn + 1))
         move = lambda state: self._move(state, newton, found.fit, is_new_best=is_new_best)
@@ -192,9 +193,15 @@ class Search(Stage):
                 tabu=walk.tabu_until > walk.moves,
                 aspiration=state.incumbent.value - walk.point.value - task.epsilon**0.5 * jnp.abs(walk.point.value),
                 size=size,
+                seed=walk.moves,
             )
             proposals, first = rank_swaps(plan.swaps, plan.gradient, here)
-            return Candidates(proposals, first)
+            last = jnp.int32(len(proposals) - 1)
+            if not plan.swaps.is_partial:
+                return Candidates(proposals, first, last)
+            # The walk leaves the best point only after the shortlists have covered all of it.
+            stays = ~task.improves(state.incumbent, walk.point) & (walk.idle < LOOKS - 1)
+            return Candidates(jnp.concatenate([proposals, newton.chosen[None]]), first, last + stays)
 
         return (
             pursue(state.candidates)
