@@ -157,3 +157,14 @@ def test_nothing_below_the_api_imports_it():
     assert len(below) > 50 and not [
         n.module for n in imports if isinstance(n, ast.ImportFrom) and "_api" in (n.module or "")
     ]
+
+
+@pytest.mark.parametrize("seed", [2, 33, 80, 159, 264, 346])
+def test_columns_that_only_help_together_are_found(seed):
+    rng = np.random.default_rng(seed)
+    factors = rng.standard_normal((60, 3))
+    A = factors @ rng.standard_normal((3, 16)) + 0.2 * rng.standard_normal((60, 16))
+    b = factors @ rng.standard_normal(3) + 0.2 * rng.standard_normal(60)
+    A, b = A - A.mean(axis=0), b - b.mean()
+    for s in (2, 3):
+        close(nhtp.solve(squares, np.zeros(16), s, args=(A, b)).fun, best_subset(A, b, s))

@@ -51,7 +51,8 @@ def _search(description: Description) -> PivotSearch:
     if description.items is None:
         affordable = max(device.search / _move_work(device, count, places) for device in (hardware, CPU))
         moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
-        pursuits = swaps = min(_LONGEST_WALK, int(moves / 4), max(2, count // 3))
+        swaps = min(_LONGEST_WALK, int(moves / 4), 2 * count)
+        pursuits = min(swaps, max(2, count // 3))
         progress, most_growth = PROGRESS, None
     else:  # nobody inspects each answer, so none may buy a small gain with coefficients that cancel
         pursuits, swaps = min(places, _LONGEST_WALK), _SWAPS_IN_BATCH

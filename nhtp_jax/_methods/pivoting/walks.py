@@ -34,7 +34,7 @@ class _Walk(NamedTuple):
 def walk_by_swaps(q: Quadratic, sparsity: Sparsity, start: Reference, *, tenures: Array, incumbent: Array) -> Visits:
     """Takes the best swap once for each of `tenures`, or fills an empty place while there is room.
 
-    An entry that leaves is tabu for that move's tenure, and one that enters for one move if `s > 2`. A tabu entry
+    An entry that leaves is tabu for that move's tenure, and one that enters for one move if `s > 1`. A tabu entry
     neither enters nor leaves, unless that leads below the value `incumbent` and below all of the walk so far.
     """
     count, places, dtype = len(q.slope), len(start.fit.z), q.slope.dtype
@@ -60,7 +60,7 @@ def walk_by_swaps(q: Quadratic, sparsity: Sparsity, start: Reference, *, tenures
         place = jnp.where(gains.max() > -jnp.inf, argmax(gains), places)
         leaves, enters = entries == take(support, place, count), (place < places) & (entries == j)
         tableau = swap(q, tableau, place, j, floor=floor)
-        tabu = jnp.where(leaves, tenure, jnp.where(enters, sparsity.s > 2, tabu - 1))
+        tabu = jnp.where(leaves, tenure, jnp.where(enters, sparsity.s > 1, tabu - 1))
         visit = Visits(*tableau[:3], residual(tableau.support, tableau.z, tableau.gradient))
         return _Walk(tableau, tabu, (walk.is_used | enters) & ~leaves, lowest), visit
 
