@@ -39,7 +39,8 @@ def test_variance_is_not_counted_twice():
 
 
 def test_components_beyond_the_rank_explain_nothing():
-    model = SparsePCA(2, n_components=2).fit(np.outer(np.arange(20.0), [3, 0, 4]))
+    with pytest.warns(UserWarning, match="first 1 of n_components=2"):
+        model = SparsePCA(2, n_components=2).fit(np.outer(np.arange(20.0), [3, 0, 4]))
     close(model.explained_variance_ratio_, [1, 0])
     close(np.linalg.norm(model.components_, axis=1), 1)
 

@@ -155,6 +155,9 @@ class SparseModel(SelectorMixin, VersionedEstimator):
 
 def _distinct_rows(X: Any, used: np.ndarray) -> int:
     """Counts rows by a random projection, since repeating them cannot support a larger model."""
-    direction = np.random.default_rng(0).standard_normal(X.shape[1]).astype(X.dtype)
+    # In a sum of unscaled columns, a large one would round the others away.
+    sizes = np.maximum(X.max(axis=0), -X.min(axis=0)) if isinstance(X, np.ndarray) else abs(X).max(axis=0).toarray()
+    direction = np.random.default_rng(0).standard_normal(X.shape[1]) / np.where(sizes > 1e-30, sizes, 1).ravel()
+    direction = direction.astype(X.dtype)
     projections = np.einsum("ij,j->i", X, direction) if isinstance(X, np.ndarray) else X @ direction
     return len(np.unique(projections[used]))

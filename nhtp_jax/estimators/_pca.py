@@ -21,7 +21,7 @@ _POWER_STEPS = 20
 
 
 def _lost_variance(w: Array, X: Any, explained: Array, scale: Array) -> Array:
-    return scale * (jnp.sum((explained @ w) ** 2) - jnp.sum((X @ w) ** 2))
+    return jnp.sum((explained @ (scale * w)) ** 2) - jnp.sum((X @ (scale * w)) ** 2)
 
 
 def _unit_length(w: Array, *_: Any) -> Array:
@@ -32,7 +32,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEsti
     """Principal components that each use only a few features.
 
     Each component in turn maximises the variance that the scores of the earlier ones leave unexplained. Columns
-    are centred but not scaled. Sparse components are in general not orthogonal.
+    are centred but not scaled. Sparse components are in general not orthogonal. It computes in float64 for any input.
 
     Args:
         sparsity: The most features in each component.
@@ -68,10 +68,18 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEsti
             is_count(self.n_components) and 0 < self.n_components <= most,
             f"an integer from 1 to {most}, the lesser of n_samples={rows} and n_features={X.shape[1]}",
         )
-        with jax.enable_x64(X.dtype == np.float64):
-            rest = _Remainder(Design(X, np.ones(rows), centred=True), self.n_components)
+        # What is left of a large column is a difference of squares, of which float32 would keep no digit.
+        with jax.enable_x64(True):
+            design = Design(X.astype(np.float64, copy=False), np.ones(rows), centred=True)
+            rest = _Remainder(design, self.n_components, epsilon=float(np.finfo(X.dtype).eps))
             total = rest.squares.sum()
             components, squares = zip(*(rest.extract(self.sparsity) for _ in range(self.n_components)))
+        if (found := np.count_nonzero(squares)) < self.n_components:
+            warnings.warn(
+                f"The first {found} of n_components={self.n_components} explain all the variance of X. "
+                "The others are arbitrary unit vectors that explain none. Lower n_components.",
+                stacklevel=2,
+            )
         self.mean_ = np.asarray(X.mean(axis=0, dtype=float)).ravel().astype(X.dtype)
         self.components_ = np.array(components, X.dtype)
         self.explained_variance_ = (np.array(squares) / (rows - 1)).astype(X.dtype)
@@ -98,28 +106,39 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEsti
 
 
 class _Remainder:
-    """What the scores so far leave of the data. It is never formed, so that a sparse matrix stays sparse."""
+    """What the scores so far leave of the data. It is never formed, so that a sparse matrix stays sparse.
 
-    def __init__(self, design: Design, components: int) -> None:
+    Args:
+        epsilon: The rounding unit of the data as it was given.
+    """
+
+    def __init__(self, design: Design, components: int, *, epsilon: float) -> None:
         self.design, self.count = design, 0
         self.basis = np.zeros((rounded_up(components + 1, least=8, steps=1), design.rows))  # orthonormal scores
-        self.explained = np.zeros((len(self.basis), design.features), design.dtype)  # basis @ X
+        self.explained = np.zeros((len(self.basis), design.features))  # basis @ X
         self.squares = design.rows * design.moments(np.full((1, design.rows), 1 / design.rows))[1][0]
-        self.negligible = 100 * np.finfo(design.dtype).eps * self.squares.max()
+        uncentred = self.squares + design.rows * design.centre**2
+        self.rounding = 100 * np.finfo(float).eps * self.squares + epsilon**2 * uncentred
         self._remove(np.ones(design.rows))  # finishes the centring
 
     def extract(self, sparsity: int) -> tuple[np.ndarray, float]:
         """The next component, and the sum of squares that it explains."""
-        w = np.eye(1, self.design.features, self.squares.argmax())[0]
-        if self.squares.max() <= self.negligible:
-            return w, 0.0
+        if not self._is_left.any():
+            self.count += 1
+            return np.eye(1, self.design.features, self.count - 2)[0], 0.0
+        w = np.eye(1, self.design.features, (self._is_left * self.squares).argmax())[0]
         w = self._solve(
             max((self._start(w, sparsity), self._start(self._leading(), sparsity)), key=self._gain), sparsity
         )
         return w * np.sign(w[np.abs(w).argmax()]), self._remove(self._scores(w))
 
+    @property
+    def _is_left(self) -> np.ndarray:
+        """Which columns have more left than their own rounding. That of the others could outweigh a small column."""
+        return self.squares > self.rounding
+
     def _scores(self, w: np.ndarray) -> np.ndarray:
-        scores = self.design.host @ w.astype(self.design.dtype)
+        scores = self.design.host @ (self._is_left * w)
         return scores - (self.basis @ scores) @ self.basis
 
     def _gain(self, w: np.ndarray) -> float:
@@ -128,8 +147,8 @@ class _Remainder:
     def _remove(self, scores: np.ndarray) -> float:
         squares = float(scores @ scores)
         self.basis[self.count] = scores / np.sqrt(squares)
-        self.explained[self.count] = self.basis[self.count].astype(self.design.dtype) @ self.design.host
-        self.squares = self.squares - self.explained[self.count].astype(float) ** 2
+        self.explained[self.count] = self.basis[self.count] @ self.design.host
+        self.squares = self.squares - self.explained[self.count] ** 2
         self.count += 1
         return squares
 
@@ -140,25 +159,25 @@ class _Remainder:
         """Steps of the truncated power method."""
         for _ in range(_POWER_STEPS):
             scores = self._scores(w)
-            w = ((scores / np.linalg.norm(scores)).astype(self.design.dtype) @ self.design.host).astype(float)
+            w = self._is_left * ((scores / np.linalg.norm(scores)) @ self.design.host)
             w[np.argsort(np.abs(w))[:-sparsity]] = 0
             w /= np.linalg.norm(w)
         return w
 
     def _solve(self, start: np.ndarray, sparsity: int) -> np.ndarray:
-        design = self.design
+        design, scale = self.design, self._is_left / np.sqrt(self._gain(start))
         result = solve(
             _lost_variance,
-            design.pad(start.astype(design.dtype), axis=1),
+            design.pad(start, axis=1),
             min(sparsity, design.features),
-            args=(design.device, design.pad(self.explained.T, axis=1).T, 1 / self._gain(start)),
+            args=(design.device, design.pad(self.explained.T, axis=1).T, design.pad(scale, axis=1)),
             equalities=_unit_length,
         )
         if not result.converged:
             warnings.warn(
-                "A component of SparsePCA did not converge. Lower n_components, or pass X in float64.",
+                "A component of SparsePCA did not converge. Lower n_components, or standardise the columns of X.",
                 ConvergenceWarning,
                 stacklevel=5,
             )
-        w = np.asarray(result.x, float)[: design.features]
+        w = self._is_left * np.asarray(result.x)[: design.features]
         return w / np.linalg.norm(w)

@@ -44,9 +44,12 @@ class Curve(NamedTuple):
 
 
 def first_best(scores: np.ndarray, epsilon: float) -> int:
-    """The first whose score is the best up to rounding."""
-    finite = scores[np.isfinite(scores)]
-    return int(np.argmax(scores <= finite.min() + 16 * epsilon * np.ptp(finite))) if len(finite) else 0
+    """The first whose score is the best, up to the rounding of what it gains over those before it."""
+    if not np.isfinite(scores).any():
+        return 0
+    excess = np.where(np.isfinite(scores), scores - scores[np.isfinite(scores)].min(), np.inf)
+    earlier = np.nan_to_num(np.r_[0, np.minimum.accumulate(excess)[:-1]], posinf=0)
+    return int(np.argmax(excess <= 16 * epsilon * earlier))
 
 
 def default_ridges(family: Family, weights: np.ndarray, *, rows: float, features: int) -> list[float]:

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from .family import Family, pytree
 
+_BLOCK = 8
+
 
 @pytree
 class Cox(Family):
@@ -49,9 +51,12 @@ class Cox(Family):
     def loss(self, prediction: Array, intercept: Array | float, weights: Array) -> Array:
         (shares, of_event, of_term, gone), ranks = weights.T, self.y[:, 0]
         risk = self.predictor(prediction, shares)
-        risk = risk - lax.stop_gradient(risk.max())
+        # Each risk set is summed relative to its own highest risk, so that no hazard overflows or vanishes.
+        known = lax.stop_gradient(jnp.where(shares > 0, risk, risk.min()))
+        peaks = lax.cummax(jnp.maximum(jax.ops.segment_max(known, ranks, len(ranks)), known.min()))
+        risk = jnp.where(shares > 0, risk - peaks[ranks], 0)
         by_time = jax.ops.segment_sum(weights[:, :2] * jnp.exp(risk)[:, None], ranks, len(ranks))
-        at_risk = jnp.cumsum(by_time[:, 0])[ranks] - gone * by_time[ranks, 1]
+        at_risk = _rescaled_cumsum(by_time[:, 0], peaks)[ranks] - gone * by_time[ranks, 1]
         return jnp.sum(of_term * jnp.log(jnp.where(of_term > 0, at_risk, 1)) - of_event * risk)
 
     def start(self, weights: np.ndarray) -> np.ndarray:
@@ -75,13 +80,34 @@ class Cox(Family):
     def log_cumulative_hazard(self, risk: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """At a risk of zero, for each distinct time in ascending order."""
         (shares, of_event, of_term, gone), ranks = self.weigh(weights).T, self.y[:, 0]
-        highest, terms = risk[shares > 0].max(), of_term > 0
-        hazards = np.exp(np.minimum(risk - highest, 0))
-        at_risk = np.cumsum(np.bincount(ranks, shares * hazards))[ranks]
-        at_risk -= gone * np.bincount(ranks, of_event * hazards)[ranks]
-        steps = np.bincount(ranks[terms], of_term[terms] / at_risk[terms], ranks.max() + 1)
-        with np.errstate(divide="ignore"):  # before the first event
-            return np.log(np.cumsum(steps[::-1])) - highest
+        terms, times = of_term > 0, ranks.max() + 1
+        with np.errstate(divide="ignore"):  # a weight of zero has the logarithm -inf
+            at_risk = np.logaddexp.accumulate(_log_sums(np.log(shares) + risk, ranks, times))[ranks[terms]]
+            tied = _log_sums(np.log(of_event) + risk, ranks, times)[ranks[terms]]
+        at_risk += np.log1p(-gone[terms] * np.exp(tied - at_risk))
+        return np.logaddexp.accumulate(_log_sums(np.log(of_term[terms]) - at_risk, ranks[terms], times)[::-1])
+
+
+def _log_sums(logs: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    sums = np.full(count, -np.inf)
+    np.logaddexp.at(sums, labels, logs)
+    return sums
+
+
+def _rescaled_cumsum(terms: Array, peaks: Array) -> Array:
+    """The sum of `terms[j] * exp(peaks[j] - peaks[t])` over j up to t, for `peaks` that never fall.
+
+    It sums within blocks, and then across them. The derivatives of `lax.cumlogsumexp` take far longer to compile.
+    """
+    count = len(terms)
+    width = count if count <= _BLOCK**2 else _BLOCK
+    terms, peaks = (jnp.pad(a, (0, -count % width), "edge").reshape(-1, width) for a in (terms, peaks))
+    decay = jnp.tril(jnp.exp(jnp.minimum(peaks[:, None, :] - peaks[:, :, None], 0)))
+    sums = jnp.einsum("btj,bj->bt", decay, terms)
+    if len(sums) > 1:
+        carried = _rescaled_cumsum(sums[:-1, -1], peaks[:-1, -1])
+        sums += jnp.pad(carried[:, None] * jnp.exp(peaks[:-1, -1:] - peaks[1:]), ((1, 0), (0, 0)))
+    return sums.ravel()[:count]
 
 
 def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray, weights: np.ndarray) -> float:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import optax
 from jax import Array
 
 from .family import Family, pytree
-from .squares import Residual, weighted_quantile
+from .squares import Residual, first_positive, weighted_quantile
 
 _WIDTH = 1.345 * 1.4826  # median absolute residuals, for 95% efficiency under normal noise
 _PILOTS = 3
@@ -16,7 +17,7 @@ _PILOTS = 3
 
 @pytree
 class Huber(Residual):
-    delta: float  # where the loss turns linear; 0 until it is calibrated
+    delta: Any  # where the loss turns linear, for each output; 0 until it is calibrated
 
     def row_losses(self, prediction: Array) -> Array:
         return optax.huber_loss(prediction, self.y, delta=self.delta)
@@ -24,9 +25,10 @@ class Huber(Residual):
     def calibrated(self, pilot: Callable[[Family], np.ndarray], weights: np.ndarray) -> Family:
         if self.delta:
             return self
-        width = lambda residuals: _WIDTH * float(weighted_quantile(np.abs(residuals), weights).mean())
-        family = replace(self, delta=width(self.y) or float(np.abs(self.y).mean()) or 1.0)
-        floor = 1e-4 * family.delta
+        width = lambda residuals: _WIDTH * weighted_quantile(np.abs(residuals), weights)
+        widest = first_positive(width(self.y), np.abs(self.y).mean(axis=0), 1.0)
+        family = replace(self, delta=widest.astype(self.y.dtype))
         for _ in range(_PILOTS):
-            family = replace(self, delta=max(floor, width(self.y - pilot(family))))
+            delta = np.maximum(1e-4 * widest, width(self.y - pilot(family)))
+            family = replace(self, delta=delta.astype(self.y.dtype))
         return family

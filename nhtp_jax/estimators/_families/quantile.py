@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .family import Family, profiled_deviance, pytree
-from .squares import Residual, weighted_quantile
+from .squares import Residual, first_positive, weighted_quantile
 
 _WIDTH = 0.5  # in mean pinball losses of a pilot fit
 _PILOTS = 2
@@ -18,7 +19,7 @@ _SHRINKAGE, _STAGES = 4, 5  # smoothing adds at most half the width to the loss,
 @pytree
 class Quantile(Residual):
     level: float
-    width: float = 0.0  # of the rounded corner
+    width: Any = 0.0  # of the rounded corner, for each output
 
     def row_losses(self, prediction: Array) -> Array:
         # A hyperbola keeps some curvature far from the corner, where a softplus has none for Newton's method.
@@ -33,20 +34,20 @@ class Quantile(Residual):
 
     def curvature(self, weights: np.ndarray) -> float:
         # Under normal noise the density at a quantile is about this.
-        return (self.level * (1 - self.level)) ** 1.5 / (self.width / _WIDTH)
+        return (self.level * (1 - self.level)) ** 1.5 / (float(np.max(self.width)) / _WIDTH)
 
     def calibrated(self, pilot: Callable[[Family], np.ndarray], weights: np.ndarray) -> Family:
-        def width(residuals: np.ndarray) -> float:
+        def width(residuals: np.ndarray) -> np.ndarray:
             losses = self._pinball(residuals - weighted_quantile(residuals, weights, self.level))
             # Outliers must not widen the corner.
             capped = np.minimum(losses, 10 * weighted_quantile(losses, weights, 0.75))
-            means = (float(np.average(values, axis=0, weights=weights).mean()) for values in (capped, losses))
-            return _WIDTH * next((mean for mean in means if mean), 0.0)
+            return _WIDTH * first_positive(*(np.average(part, axis=0, weights=weights) for part in (capped, losses)))
 
-        family = replace(self, width=width(self.y) or 1e-3 * float(np.abs(self.y).max()) or 1e-3)
-        floor = 1e-3 * family.width
+        widest = first_positive(width(self.y), 1e-3 * np.abs(self.y).max(axis=0), 1e-3)
+        family = replace(self, width=widest.astype(self.y.dtype))
         for _ in range(_PILOTS):
-            family = replace(self, width=max(floor, width(self.y - pilot(family))))
+            narrower = np.maximum(1e-3 * widest, width(self.y - pilot(family)))
+            family = replace(self, width=narrower.astype(self.y.dtype))
         return family
 
     def continuation(self) -> Iterator[Family]:

@@ -13,6 +13,11 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float = 0.
     return np.quantile(values, level, axis=0, weights=weights, method="inverted_cdf")
 
 
+def first_positive(*choices: Any) -> np.ndarray:
+    """For each output, the first of these scales that is not zero."""
+    return np.select([np.greater(choice, 0) for choice in choices], choices)
+
+
 @pytree
 class Residual(Family):
     """A loss of `y - prediction`. `y` is held less its median, `location`, which would cost digits."""
