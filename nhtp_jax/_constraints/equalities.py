@@ -42,7 +42,7 @@ def least_squares(rows: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def _touch(constraint: Constraint, z: Array) -> ConstraintState:
+def touch(constraint: Constraint, z: Array) -> ConstraintState:
     values, pull = jax.vjp(constraint, z)
     (jacobian,) = jax.vmap(pull)(jnp.eye(len(values), dtype=values.dtype))
     # A row whose terms are all zero, such as `x[0] = 0`, is known only as well as the other entries are.
@@ -78,7 +78,7 @@ def restore(constraint: Constraint, z: Array, bounds: Bounds, weight: Array) -> 
 
     def attempt(state: _Restoration) -> _Restoration:
         z = clip(state.z + state.step, bounds)
-        constraints, first = _touch(constraint, z), state.trials == 0
+        constraints, first = touch(constraint, z), state.trials == 0
         old, new = state.constraints.values @ state.constraints.values, constraints.values @ constraints.values
         closer = first | (new < old)
         # They are taken down to rounding, because what is left of them changes f.
@@ -90,7 +90,7 @@ def restore(constraint: Constraint, z: Array, bounds: Bounds, weight: Array) -> 
         )
         return _Restoration(*following, state.trials + 1, done)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _touch(constraint, z)))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: touch(constraint, z)))
     start = _Restoration(z, blank, jnp.zeros_like(z), jnp.int32(0), jnp.asarray(False))
     last = repeat_while(lambda state: ~state.done, attempt, start)
     return last.z, last.constraints

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._kernels.indexing import scatter, take
 from . import equalities
-from .bounds import Bounds, clip
+from .bounds import Bounds, blocked, clip, held
 from .equalities import Constraint, ConstraintState
 
 
@@ -30,6 +30,41 @@ class Region:
         if self.constraint is None:
             return clip(z, self.bounds), None
         return equalities.restore(self.constraint, z, self.bounds, weight)
+
+    @property
+    def is_everywhere(self) -> bool:
+        return self.bounds is None and self.constraint is None
+
+    def touch(self, z: Array) -> ConstraintState | None:
+        return None if self.constraint is None else equalities.touch(self.constraint, z)
+
+    def holds_back(self, gradient: Array, z: Array) -> Array:
+        """Which entries are at a bound that the gradient does not pull them away from."""
+        return held(gradient, z, self.bounds)
+
+    def turned_inwards(self, direction: Array, z: Array) -> Array:
+        return jnp.where(blocked(direction, z, self.bounds), -direction, direction)
+
+    def feasible_part(self, v: Array, z: Array, constraints: ConstraintState | None, weight: Array) -> Array:
+        """Of the direction `weight * v`: what crosses no bound at `z`, and is tangent to the equalities."""
+        is_open = (weight > 0) & ~blocked(v, z, self.bounds)
+        v = jnp.where(is_open, v, 0)
+        if constraints is None:
+            return v
+        rows = constraints.jacobian * jnp.where(is_open, weight, 0)[None, :]
+        return v - equalities.least_squares(rows)(rows @ v) @ rows
+
+    def distances(self, z: Array, step: Array) -> Array:
+        """For each entry, the multiple of `step` at which it meets a bound."""
+        if self.bounds is None:
+            return jnp.full_like(z, jnp.inf)
+        return (jnp.where(step > 0, self.bounds[1], self.bounds[0]) - z) / step
+
+    def reach(self, length: Array, *, to_bounds: bool) -> list[Array]:
+        """How far down and up each entry gets from zero: by `length`, or `to_bounds` wherever they are finite."""
+        if self.bounds is None or not to_bounds:
+            return [clip(-length, self.bounds), clip(length, self.bounds)]
+        return [jnp.where(jnp.isfinite(bound), bound, jnp.sign(bound) * length) for bound in self.bounds]
 
     def lagrangian(
         self, gradient: Array, z: Array, constraints: ConstraintState | None, weight: Array

@@ -108,6 +108,12 @@ class Units:
         """Whether each unit holds a nonzero of `x`."""
         return x != 0 if self.owner is None else self.total((x != 0).astype(jnp.int32)) > 0
 
+    def coordinates(self, members: Array) -> Array:
+        """Whether each coordinate is free, or belongs to a unit that `members` marks."""
+        if self.owner is None:
+            return members
+        return take(members, np.where(self.owner == FREE, self.count, self.owner), True)
+
     def size_classes(self) -> list[np.ndarray]:
         """Member tables of the units above one coordinate, padded with `size` to under twice their length."""
         classes = np.ceil(np.log2(self.sizes))

@@ -43,10 +43,15 @@ class Stage:
 
 @dataclass(frozen=True, kw_only=True)
 class Pass:
-    """A stage of one step, whose state is the handoff itself. The first of a method is given None."""
+    """A stage of one step, whose state is the handoff itself. The first of a method is given None.
+
+    Attributes:
+        returns_to: The kind of an earlier stage. The driver runs from that one again for as long as this `goes_back`.
+    """
 
     sees_f: ClassVar[bool] = True
     footprint: int
+    returns_to: type | None = None
 
     def step(self, task: Any, best: Any) -> Any:
         raise NotImplementedError
@@ -55,12 +60,24 @@ class Pass:
         """Whether `step` would change nothing, so that the host may skip it."""
         return False
 
+    def goes_back(self, best: Any) -> Any:
+        return False
+
     def workload(self, task: Any, best: Any) -> Any:
         """A score by which a batch puts problems of like work side by side, or None if all take as long."""
         return None
 
 
 Stages = tuple[Stage | Pass, ...]
+
+
+def around_loop(stages: Stages) -> tuple[Stages, Stages, Stages]:
+    """The stages before those that may be repeated, these themselves, and the rest."""
+    for last, stage in enumerate(stages):
+        if isinstance(stage, Pass) and stage.returns_to:
+            first = next(k for k, earlier in enumerate(stages) if isinstance(earlier, stage.returns_to))
+            return stages[:first], stages[first : last + 1], stages[last + 1 :]
+    return stages, (), ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,7 +43,7 @@ def choose(description: Description) -> Choice:
     if d.method == "pivoting" and obstacle:
         raise ValueError(f'method="pivoting" cannot take this problem, because {obstacle}. Use "newton" or "auto".')
     if d.method == "pivoting" or (d.method == "auto" and hessian_pays and not obstacle):
-        method = pivoting_method(d, newton.polish(careful=True), footprint=footprint)
+        method = pivoting_method(d, newton.polish(careful=True), newton.saddle_check(), footprint=footprint)
         return Choice(method, formulation(pivots=True), newton)
 
     if not (hessian_pays and d.shares_hessian):

@@ -62,7 +62,16 @@ def _assessed(task: Task, at: Iterate, tally: Tally, *, stalled: Any) -> Handoff
     )
     point, memory = Point(at.support, take(x, at.support), at.value, None), pack(at._replace(chosen=chosen, eta=eta))
     return Handoff(
-        point, tally, at.value, jnp.asarray(Ending.DONE), status, error, jnp.ones_like(point.z), None, memory
+        point=point,
+        tally=tally,
+        start_value=at.value,
+        ending=jnp.asarray(Ending.DONE),
+        status=status,
+        residual=error,
+        saddles=jnp.int32(0),
+        scale=jnp.ones_like(point.z),
+        metric=None,
+        memory=memory,
     )
 
 

@@ -27,6 +27,7 @@ def first_handoff(x0: Array, sparsity: Sparsity, *, bounds: Bounds, history: int
         ending=jnp.where(is_valid, Ending.RUNNING, Ending.NONFINITE),
         status=jnp.asarray(UNDECIDED),
         residual=unknown,
+        saddles=jnp.int32(0),
         scale=jnp.ones_like(z),
         metric=None,
         memory=None,

@@ -17,6 +17,7 @@ from .metric import Metric
 from .stored_hessian import StoredHessian, Terms
 
 UNDECIDED, NEEDS_CARE = np.int32(-1), np.int32(-2)  # in place of a status, until the finish gives one
+MAYBE_SADDLE = np.int32(100)  # in place of `CONVERGED`, until the curvature is checked
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +84,7 @@ class Ending:
     FROM_SADDLE = np.int32(3)  # it is over, and began on a saddle, to which a restart may return
     DONE = np.int32(4)  # the gradient is flat, the target is met, or the search is over
     NONFINITE = np.int32(5)
+    ON_SADDLE = np.int32(6)  # the finish found negative curvature, and did not follow it
 
 
 class Solution(NamedTuple):
@@ -106,6 +108,7 @@ class Handoff(NamedTuple):
     ending: Array
     status: Array
     residual: Array
+    saddles: Array  # how many the finish has left
     scale: Array  # a positive guess of the Hessian's diagonal at the slots
     metric: Metric | None  # None where the task's stored Hessian holds it
     memory: Any  # the method's own, such as gathered columns. The driver lets each program overwrite it.
@@ -139,6 +142,11 @@ class Task:
     @property
     def epsilon(self) -> float:
         return self.objective.structure.epsilon
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether f is quadratic, with neither bounds nor equalities."""
+        return self.objective.structure.quadratic and self.region.is_everywhere
 
     def expand(self, point: Point) -> Array:
         return self.objective.expand(self.objective.units.slots(point.chosen), point.z)

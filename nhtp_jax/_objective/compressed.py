@@ -28,7 +28,7 @@ def hessian_root(objective: Objective, footprint: int) -> Root:
     size = jnp.abs(jnp.diagonal(hessian))
     found = spectrum(hessian, products, jnp.where(size == 0, 0, 1 / jnp.sqrt(size)), epsilon)
     roots = jnp.where(found.flat, 0, jnp.sqrt(jnp.abs(found.curvatures)))[:, None]
-    signs = jnp.where(found.curvatures < 0, -1, 1).astype(roots.dtype)
+    signs = jnp.where((found.curvatures < 0) & ~found.flat, -1, 1).astype(roots.dtype)
     return Root(hessian, (roots * found.duals).T, signs, jnp.where(roots > 0, found.directions / roots, 0))
 
 

@@ -47,11 +47,14 @@ class Objective:
             values.update(zip(op.outputs, results.get(op) or apply(op, [values[v] for v in op.inputs])))
         return values
 
+    def values(self, x: Array, ys: Sequence[Array]) -> Values:
+        """Every variable of f at a full vector, given the results of its products."""
+        results = {product.op: [product.as_result(y)] for product, y in zip(self.structure.products, ys)}
+        return self._run(self.structure.ops, x, results)
+
     def outer(self, x: Array, ys: Sequence[Array]) -> Array:
-        """f at a full vector, given the results of its products."""
-        structure = self.structure
-        results = {product.op: [product.as_result(y)] for product, y in zip(structure.products, ys)}
-        return jnp.asarray(self._run(structure.ops, x, results)[structure.program.output]).astype(self.dtype)
+        """f itself, from the same."""
+        return jnp.asarray(self.values(x, ys)[self.structure.program.output]).astype(self.dtype)
 
     def operands(self, x: Array) -> list[Array]:
         """What each product multiplies by its matrix. It is linear in `x`."""
@@ -79,14 +82,14 @@ class Objective:
 
     def value_and_gradient(self, x: Array | None) -> tuple[Array, Array]:
         """At any vector, sparse or not. None stands for zero, which saves a pass over the data."""
-        x, ys = self._origin() if x is None else (x, self.full_products(x))
+        x, ys = self.origin() if x is None else (x, self.full_products(x))
         value, slopes = jax.value_and_grad(self.outer, (0, 1))(x, ys)
         return value, self.pull_back(slopes)
 
     def value(self, x: Array) -> Array:
         return self.outer(x, self.full_products(x))
 
-    def _origin(self) -> tuple[Array, list[Array]]:
+    def origin(self) -> tuple[Array, list[Array]]:
         ys = [product.from_result(jnp.zeros(*product.result)) for product in self.structure.products]
         return jnp.zeros(self.size, self.dtype), ys
 
@@ -95,7 +98,7 @@ class Objective:
 
     def hessian_products(self, footprint: int) -> Callable[[Array], Array]:
         """For a quadratic f: multiplies rows by the Hessian, a few at a time. Each holds `footprint` entries."""
-        around = Linearised(self.outer, *self._origin())
+        around = Linearised(self.outer, *self.origin())
         multiply = jax.vmap(lambda row: self.pull_back(around.change(row, self.full_products(row))))
 
         def products(rows: Array) -> Array:

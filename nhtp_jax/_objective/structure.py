@@ -25,8 +25,8 @@ _ENTRYWISE = {
 }
 
 
-def _is_entrywise(op: Op) -> bool:
-    return all(map(_is_entrywise, op.bodies[0].ops)) if op.name == "custom" else op.name in _ENTRYWISE
+def is_entrywise(op: Op) -> bool:
+    return all(map(is_entrywise, op.bodies[0].ops)) if op.name == "custom" else op.name in _ENTRYWISE
 
 
 def _is_arithmetic(op: Op) -> bool:
@@ -123,7 +123,7 @@ class Structure:
             return "the active columns of the sparse matrix would be too large as a dense block"
         return product
 
-    def _is_nonlinear(self, op: Op) -> bool:
+    def is_nonlinear(self, op: Op) -> bool:
         return degree_of(self.program, op, [Degree(int(v in self.varying)) for v in op.inputs]).total > 1
 
     @cached_property
@@ -145,7 +145,7 @@ class Structure:
         for op in self.ops:
             inputs = frozenset().union(*(routes.get(v, {v} & reach.keys()) for v in op.inputs))
             routes.update((v, inputs) for v in op.outputs if v not in reach)
-            if self._is_nonlinear(op):
+            if self.is_nonlinear(op):
                 mixed.add(inputs)
 
         def meets_twice(group: frozenset[int]) -> bool:
@@ -162,13 +162,13 @@ class Structure:
         types, entrywise, totals = self.program.types, {p.op.outputs[0] for p in self.products}, set[int]()
         for op in self.ops:
             if not totals.isdisjoint(op.inputs) or (op.name == "reduce_sum" and op.inputs[0] in entrywise):
-                if self._is_nonlinear(op):
+                if self.is_nonlinear(op):
                     return False
                 totals.update(op.outputs)
             elif seen := [v for v in op.inputs if v in entrywise]:
                 if op.name == "dot_general" and not types[op.outputs[0]].shape and len(types[seen[0]].shape) == 1:
                     totals.update(op.outputs)
-                elif _is_entrywise(op) and all(types[v].size == types[w].size for v in seen for w in op.outputs):
+                elif is_entrywise(op) and all(types[v].size == types[w].size for v in seen for w in op.outputs):
                     entrywise.update(op.outputs)
                 else:
                     return False

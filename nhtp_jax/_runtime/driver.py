@@ -12,8 +12,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
-from .._core.stage import Pass, Stage, Stages
+from .._core.stage import Pass, Stage, Stages, around_loop
 from .._kernels.packing import Packed, fetch
 from .._methods.formulation import ItemData, SharedData, without_f
 from .._methods.task import Handoff
@@ -59,6 +60,25 @@ class Driver:
         return shared._replace(derived=of_shared), item._replace(derived=of_item)
 
     def run(self, stages: Stages, shared: SharedData, item: ItemData, best: Any = None) -> Best:
+        before, repeated, after = around_loop(stages)
+        best = self._in_turn(before, shared, item, best)
+        if repeated:
+            best = self._repeat(repeated, shared, item, best)
+        return self._in_turn(after, shared, item, best)
+
+    def _repeat(self, stages: Stages, shared: SharedData, item: ItemData, best: Best) -> Best:
+        """A problem that is finished passes through the later rounds of its chunk unchanged."""
+        last, once = stages[-1], lambda best: self._in_turn(stages, shared, item, best)
+        assert isinstance(last, Pass)
+        if not self.from_host:
+            goes_back = lambda best: (last.goes_back(best.unpack()) & (item.is_real is None or item.is_real)).any()
+            return lax.while_loop(goes_back, once, best)
+        while True:
+            best = once(best)
+            if not self._count(last.goes_back(best.unpack()), item):
+                return best
+
+    def _in_turn(self, stages: Stages, shared: SharedData, item: ItemData, best: Any) -> Best:
         for stage in stages:
             if best is not None and not self._is_needed(stage, item, best):
                 continue
@@ -77,7 +97,7 @@ class Driver:
         while True:
             started = time.perf_counter()
             state, best = self._kind.run_slice(self, stage, data, state, np.int32(steps))
-            waiting = self._waiting(stage, data[1], best)
+            waiting = self._count(~stage.done(best.unpack()), data[1])
             self.report(best.unpack(), waiting)
             if not waiting:
                 return best
@@ -90,10 +110,11 @@ class Driver:
 
     def _is_needed(self, stage: Stage | Pass, item: ItemData, best: Best) -> bool:
         is_optional = type(stage).done is not Pass.done
-        return not (self.from_host and is_optional) or self._waiting(stage, item, best) > 0
+        return not (self.from_host and is_optional) or self._count(~stage.done(best.unpack()), item) > 0
 
-    def _waiting(self, stage: Stage | Pass, item: ItemData, best: Best) -> int:
-        return int(np.sum(~stage.done(best.unpack()) & (item.is_real is None or fetch(item.is_real))))
+    def _count(self, marked: np.ndarray, item: ItemData) -> int:
+        """The problems that are marked, and are not padding."""
+        return int(np.sum(marked & (item.is_real is None or fetch(item.is_real))))
 
     def program(self, function: Callable[..., Any], stage: Any = None, *static: Any, donated: Any = ()) -> Any:
         """The program `function(formulation, layout, stage, *static, *arrays)`, as a function of the arrays."""
@@ -136,7 +157,7 @@ class _Rehearsal(Driver):
     def _is_needed(self, stage: Stage | Pass, item: ItemData, best: Best) -> bool:
         return not any(stage is rare for rare in self.solver.method.rare)
 
-    def _waiting(self, stage: Stage | Pass, item: ItemData, best: Best) -> int:
+    def _count(self, marked: np.ndarray, item: ItemData) -> int:
         return 0
 
     def _launcher(self, jitted: Any) -> Any:

@@ -8,16 +8,17 @@ from jax import Array
 
 from ..._core.stage import Pass
 from ..._core.status import Status
-from ..._kernels.control import pick, repeat_at_most, repeat_while, when
+from ..._kernels.control import first_that, pick, repeat_at_most, repeat_while, when
 from ..._kernels.indexing import take
 from ..._kernels.linear import least_shift
 from ..._kernels.reductions import diagonal_of, fused_reduce
+from ..._objective.convexity import is_surely_convex
 from ..newton.refit.direction import WEAK_PIVOT
 from ..newton.refit.newton import moved, residual_of
 from ..pivoting.quadratic import factorise
 from ..start import first_handoff
 from ..stored_hessian import rounded_up
-from ..task import UNDECIDED, Ending, Handoff, Point, Task
+from ..task import MAYBE_SADDLE, UNDECIDED, Ending, Handoff, Point, Task
 from .criteria import STALLED_BLUR, none_can_join, reported_residual
 from .polish import Polish
 
@@ -97,11 +98,12 @@ class Confirm(Pass):
         trusted = ((inflation > 0.5) & (inflation * WEAK_PIVOT * least_shift(len(slots), start.z.dtype) < 1)).all()
         converged &= trusted & jnp.isfinite(point.value)
         point = pick(converged, point, start)
+        is_convex = is_surely_convex(task.objective, *task.objective.origin())
         must_compare = (task.x0 != 0).any() | ~_may_move(task, best)
         return best._replace(
             point=point._replace(chosen=task.used(point)),
             start_value=jnp.where(must_compare, jnp.nan, jnp.inf).astype(point.value.dtype),
-            status=jnp.where(converged, jnp.int32(Status.CONVERGED), UNDECIDED),
+            status=first_that((~converged, UNDECIDED), (is_convex, Status.CONVERGED), otherwise=MAYBE_SADDLE),
             residual=reported_residual(task, residual),
             memory=None,
         )
@@ -147,6 +149,7 @@ class Decompress(Pass):
         assert compression is not None
         task = replace(task, objective=compression.objective(compression.terms_at(task.expand(best.point))))
         ending = jnp.where(best.status == Status.NONFINITE, Ending.NONFINITE, Ending.DONE)
+        is_saddle, verdict = best.ending == Ending.ON_SADDLE, best.status
         best = best._replace(
             start_value=jnp.full_like(best.start_value, jnp.inf), ending=ending, status=jnp.asarray(UNDECIDED)
         )
@@ -158,5 +161,8 @@ class Decompress(Pass):
         # If the last step was so long that the two differ, the compressed form has lost the digits that it needed.
         blur = (64 * task.epsilon) ** 2 * jnp.abs(jnp.sum(task.metric(best).diagonal * x * x))
         agrees = jnp.abs(value - best.point.value) <= 1e-3 * jnp.abs(value) + blur
-        status = jnp.where((best.status == Status.CONVERGED) & ~agrees, jnp.int32(Status.STALLED), best.status)
+        is_stationary = (best.status == Status.CONVERGED) | (best.status == MAYBE_SADDLE)
+        status = first_that(
+            (is_saddle, verdict), (~is_stationary, best.status), (agrees, Status.CONVERGED), otherwise=Status.STALLED
+        )
         return best._replace(point=best.point._replace(value=value), status=status)

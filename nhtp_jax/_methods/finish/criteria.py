@@ -22,10 +22,11 @@ def reported_residual(task: Task, residual: Array) -> Array:
     return jnp.where(residual > jnp.where(task.controls.tol < 0, default_tol(task), task.controls.tol), 0, residual)
 
 
-def is_stationary(newton: Newton, fit: Fit, *, stalled: Array) -> Array:
+def is_stationary(newton: Newton, fit: Fit, *, stalled: Array, may_cancel: Array) -> Array:
     """Whether a Newton step on the support could gain no more than rounding explains, or than `tol` allows.
 
-    Cancelling or runaway coefficients make z long, so its length excuses nothing by itself.
+    Cancelling or runaway coefficients make z long, so its length excuses nothing by itself. If the terms of f
+    `may_cancel`, as those of `x @ Q @ x` do, its value carries their rounding, and not only the square of z's.
     """
     (z, value, _, products, _), gain = fit.sample, fit.direction.gain
     epsilon, tol, usual_tol = newton.task.epsilon, newton.task.controls.tol, default_tol(newton.task)
@@ -40,7 +41,9 @@ def is_stationary(newton: Newton, fit: Fit, *, stalled: Array) -> Array:
     fall, straight_fall = fused_reduce([falls, jnp.where(fit.direction.curvature == 0, falls, 0)])
     reach = level + fit.norm_squared
     levels_off = (fall <= 1e-2 * reach) & (straight_fall <= usual_tol * reach)
-    return levels_off & (within_tol | lost_in_f | lost_in_z)
+    # Far enough along a line on which f does not curve, rounding z hides any slope.
+    is_resolved = jnp.where(may_cancel, blur / epsilon, blur) <= 1e-2 * (jnp.abs(halved - value) + level)
+    return levels_off & is_resolved & (within_tol | lost_in_f | lost_in_z)
 
 
 def none_can_join(task: Task, point: Point, metric: Metric, gradient: Array, norm_squared: Array) -> Array:
@@ -48,8 +51,10 @@ def none_can_join(task: Task, point: Point, metric: Metric, gradient: Array, nor
     slopes = projected(gradient, task.expand(point), task.region.bounds)
     gains = task.objective.units.total(slopes**2 / metric.scale) / 2
     (most,) = fused_reduce(peaks=[jnp.where(task.sparsity.may_join(task.used(point)), gains, 0)])
+    return most <= negligible_gain(task, point, norm_squared)
+
+
+def negligible_gain(task: Task, point: Point, norm_squared: Array) -> Array:
+    """One for which no further unit need join."""
     share = jnp.maximum(default_tol(task), task.controls.tol)
-    allowed = share * jnp.abs(point.value) + (64 * task.epsilon) ** 2 * norm_squared
-    # A quadratic without constraints that is concave anywhere has no minimum.
-    is_plain = task.objective.structure.quadratic and task.region.bounds is None and not task.region.rows
-    return (most <= allowed) & ~(metric.concave & is_plain)
+    return share * jnp.abs(point.value) + (64 * task.epsilon) ** 2 * norm_squared

@@ -11,10 +11,12 @@ from ..._core.stage import Stage
 from ..._core.status import Status
 from ..._kernels.control import first_that, pick, when
 from ..._kernels.indexing import take
+from ..._objective.convexity import is_surely_convex
 from ..newton.full_gradient import GradientPlan, fits_exactly, full_gradient
+from ..newton.refit.direction import INDEFINITE
 from ..newton.refit.newton import Fit, Newton, first_fit
 from ..newton.refit.plan import RefitPlan
-from ..task import NEEDS_CARE, UNDECIDED, Ending, Handoff, Task
+from ..task import MAYBE_SADDLE, NEEDS_CARE, UNDECIDED, Ending, Handoff, Task
 from .criteria import default_tol, is_stationary, none_can_join, reported_residual
 
 MOST_TRIALS = 400
@@ -84,16 +86,26 @@ class Polish(Stage):
         """The answer. `STALLED` and `MAX_ITER` become `CONVERGED` if the point is stationary."""
         point, metric, units = best.point, task.metric(best), task.objective.units
 
-        def no_unit_helps(_: Array) -> Array:
+        def look_outside(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Whether no slope lets a unit join, and whether curvature might."""
             # This rescales the metric, which the search may have measured far away.
             full = full_gradient(self.gradient, newton, fit, metric, measures=False)
-            return none_can_join(task, point, full.metric, full.gradient, fit.norm_squared) & ~full.undefined
+            is_level = none_can_join(task, point, full.metric, full.gradient, fit.norm_squared) & ~full.undefined
+            return is_level, ~is_surely_convex(task.objective, full.x, fit.sample.products) | task.region.curved
 
         stopped = (best.status == Status.STALLED) | (best.status == Status.MAX_ITER)
-        converged = stopped & is_stationary(newton, fit, stalled=stalled)
-        converged = when(converged & task.has_room(point), no_unit_helps, converged)
-        capped = stopped & (best.tally.iterations >= task.controls.max_iter)
-        status = first_that((converged, Status.CONVERGED), (capped, Status.MAX_ITER), otherwise=best.status)
+        is_general_quadratic = jnp.asarray(False)  # and no sum of squares
+        if task.objective.structure.quadratic:
+            is_general_quadratic = ~is_surely_convex(task.objective, *task.objective.origin())
+        converged = stopped & is_stationary(newton, fit, stalled=stalled, may_cancel=is_general_quadratic)
+        converged, may_curve = when(converged & task.has_room(point), look_outside, (converged, jnp.asarray(False)))
+        may_curve |= (fit.direction.shift > INDEFINITE) | (is_general_quadratic & task.is_plain)
+        status = first_that(
+            (converged & may_curve, MAYBE_SADDLE),
+            (converged, Status.CONVERGED),
+            (stopped & (best.tally.iterations >= task.controls.max_iter), Status.MAX_ITER),
+            otherwise=best.status,
+        )
         residual = jnp.where(converged, reported_residual(task, best.residual), best.residual)
 
         # Polishing a minimiser can raise f by rounding; and f on a support cannot see NaN in other columns.

@@ -5,6 +5,7 @@ from ..._objective.cost import Cost
 from ..description import Description
 from ..finish.confirm import Decompress
 from ..finish.polish import MOST_TRIALS, Polish
+from ..finish.saddles import LeaveSaddle, RefuseSaddle
 from .descend import Descend, Start
 from .full_gradient import GradientPlan
 from .refit.plan import RefitPlan
@@ -46,6 +47,12 @@ class NewtonPlan:
             work=self.step_work,
         )
 
+    def saddle_check(self) -> RefuseSaddle | LeaveSaddle:
+        footprint = self.footprint + 24 * (self.cost.largest_value + self.cost.structure.layout.size)
+        if self.refit.is_plain:
+            return RefuseSaddle(footprint=footprint)
+        return LeaveSaddle(footprint=footprint, returns_to=Descend)
+
     def method(self, *, original_footprint: int | None) -> Method:
         """`original_footprint` is that of a pass over the real f, if this plan is for a compressed one."""
         d, structure = self.description, self.cost.structure
@@ -60,16 +67,18 @@ class NewtonPlan:
         plan = SearchPlan(self.cost, self.refit, self.gradient, curved=d.is_curved, in_batch=d.items is not None)
         footprint = self.footprint + (plan.swaps.footprint if plan.swaps else 0)
         search = Search(plan=plan, has_target=d.has_target, footprint=footprint, work=self.step_work)
-        quick, careful = self.polish(careful=False), self.polish(careful=True)
+        quick, careful, check = self.polish(careful=False), self.polish(careful=True), self.saddle_check()
         return Method(
             name="newton",
-            stages=(start, descend, search, quick, careful),
+            stages=(start, descend, search, quick, careful, check),
             deferred=(Decompress(polish=careful, footprint=4 * original_footprint),) if original_footprint else (),
             cheap=(start, descend),
             search=search,
             swaps=plan.swaps is not None,
             shortcut=quick,
-            rare=(careful, search) if structure.quadratic else (careful,),  # only a quadratic is often fitted exactly
+            rare=(careful, check, search)
+            if structure.quadratic
+            else (careful, check),  # a quadratic often fits exactly
             state_entries=self.state_entries,
             most_iterations=lambda effort: descend.most_steps + plan.most_steps(effort) + MOST_TRIALS,
         )

@@ -2,7 +2,7 @@
 
 import math
 
-from ..._core.stage import Method, Stages
+from ..._core.stage import Method, Pass, Stages
 from ..._kernels.hardware import CPU, Hardware
 from ..description import Description
 from ..finish.confirm import CompareWithStart, Confirm, Evaluate
@@ -16,7 +16,7 @@ _LONGEST_WALK = 48
 _SWAPS_IN_BATCH, _MOST_GROWTH_IN_BATCH = 16, 3
 
 
-def pivoting_method(description: Description, polish: Polish, *, footprint: int) -> Method:
+def pivoting_method(description: Description, polish: Polish, check: Pass, *, footprint: int) -> Method:
     """`footprint` is the number of entries that one evaluation of f holds."""
     count, places, stops_early = description.units.count, description.places, description.hardware.is_cpu
     table = places * (count + places)
@@ -31,11 +31,11 @@ def pivoting_method(description: Description, polish: Polish, *, footprint: int)
     return Method(
         name="pivoting",
         stages=(*descent, search),
-        deferred=(confirm, compare, polish),
+        deferred=(confirm, compare, polish, check),
         cheap=(*descent, confirm),
         search=search,
         swaps=True,
-        rare=(compare, polish) if description.items is not None else (thresholding, search, compare, polish),
+        rare=(compare, polish, check) if description.items is not None else (search, compare, polish, check),
         state_entries=4 * count + 2 * places**2 + 256,
         most_iterations=lambda effort: 1 + thresholding.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
     )

@@ -64,14 +64,12 @@ class HardThresholding(Pass):
     stops_early: bool
     most_steps: int = 4
 
-    def done(self, best: Handoff) -> Any:
-        return best.ending != Ending.RUNNING
-
     def workload(self, task: PivotTask, best: Handoff) -> Any:
-        return ~self.done(best)
+        return best.ending == Ending.RUNNING
 
     def step(self, task: PivotTask, best: Handoff) -> Handoff:
-        return when(~self.done(best), lambda best: self._iterate(task, best), best)
+        # The host does not skip this stage, or a later call with other data could pause to compile it.
+        return when(best.ending == Ending.RUNNING, lambda best: self._iterate(task, best), best)
 
     def _iterate(self, task: PivotTask, best: Handoff) -> Handoff:
         q = task.quadratic
