@@ -89,6 +89,7 @@ def audit_quadratics(case: QuadraticSlice, count: int, seed: int = 0) -> dict[st
         given = jax.tree.map(lambda array: array.astype(case.dtype), problems)
         results = [nhtp.solve(_FORMS[case.form], np.zeros(SIZE, case.dtype), S, args=(q,), **keywords) for q in given]
 
+    @np.errstate(all="ignore")  # a point that ran away overflows
     def judged(q: Quadratics, result: nhtp.Result) -> tuple[bool, bool]:
         x = np.asarray(result.x, float)
         has_minimum = case.bounded or not _falls_without_end(q.Q / np.outer(q.unit, q.unit), q.c / q.unit)

@@ -41,6 +41,9 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
     (weak,) = fused_reduce([~(diagonal_of(found.lower) > epsilon**0.125) | (active & ~(diagonal_of(matrix) > 0))])
     spectral = lambda _: _spectral_root(matrix, products, found.scale, epsilon)
     rows, signs = when(weak > 0, spectral, _Root(found.root(), jnp.ones_like(found.scale)))
+    # A residual can be small by chance. Rounding the data alone moves the answer by about this share.
+    (inflation,) = fused_reduce(peaks=[rows**2 @ jnp.abs(diagonal_of(matrix))])
+    is_determined = epsilon * jnp.sqrt(inflation) <= ACCURACY / 2
 
     def solve(product: Operator, rhs: Array) -> Array:
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -49,7 +52,7 @@ def checked_inverse(products: Callable[[Array | None], Array], active: Array, ep
 
         solution, left = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
         error, whole = fused_reduce(peaks=[jnp.abs(left), jnp.abs(rows @ rhs)])
-        return jnp.where(error <= ACCURACY * whole, solution, jnp.nan)
+        return jnp.where(is_determined & (error <= ACCURACY * whole), solution, jnp.nan)
 
     return solve
 
