@@ -13,6 +13,7 @@ from bench.audit.features import FEATURES
 from bench.audit.losses import LOSSES
 from bench.audit.objectives import compare
 from bench.audit.problems import draw, objective
+from bench.audit.quadratics import QUADRATIC_SLICES, audit_quadratics
 from bench.audit.report import judge
 from bench.audit.slices import SLICES
 
@@ -24,18 +25,6 @@ QUICK = [
 ]
 
 
-def beyond_known_limits(report):
-    """The failures, less the two small ones that docs/benchmarks.md admits for badly conditioned problems."""
-    figures, failures, ill_posed = report.figures, dict(report.failures), ~report.problems.is_well_posed
-    if "sphere" in report.case.features:
-        is_slight = figures["fun"] - figures["refit"] <= 1e-11 * figures["fun"]
-        failures["falsely converged"] = failures["falsely converged"] & ~(ill_posed & is_slight)
-    if "wrong derivative" in failures:
-        is_rounding = figures["derivative's error"] <= figures["its sensitivity"]
-        failures["wrong derivative"] = failures["wrong derivative"] & ~(ill_posed & is_rounding)
-    return replace(report, failures=failures).wrong
-
-
 @pytest.mark.parametrize(
     "case",
     [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLICES if case not in QUICK)],
@@ -43,9 +32,19 @@ def beyond_known_limits(report):
 )
 def test_no_answer_is_wrong(case):
     report = audit(case, 300)
-    assert not beyond_known_limits(report), report
-    # With every entry at a bound an equality's multiplier is open, and a support with room then ends STALLED.
-    assert report.converged_share >= (0.97 if case.features == "plane+bounds" else 0.99), report
+    assert not report.wrong, report
+    assert report.converged_share >= 0.99, report
+
+
+@pytest.mark.parametrize(
+    "case",
+    [QUADRATIC_SLICES[0], *(pytest.param(case, marks=pytest.mark.slow) for case in QUADRATIC_SLICES[1:])],
+    ids=str,
+)
+def test_indefinite_and_singular_quadratics(case):
+    found = audit_quadratics(case, 60)
+    assert not found["falsely converged"].any() and not found["well posed, not converged"].any()
+    assert found["well posed"].sum() == (60 if case.bounded else 20)
 
 
 def by_newtons_method(case, problems):

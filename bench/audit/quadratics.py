@@ -64,11 +64,16 @@ def _draw_one(rng: np.random.Generator, kind: str, *, is_scaled: bool) -> Quadra
     return Quadratics(A * unit, weights, (A * unit).T * weights @ (A * unit), c * unit, unit)
 
 
-def _falls_without_end(Q: np.ndarray, c: np.ndarray) -> bool:
+def _endless_falls(Q: np.ndarray, c: np.ndarray, used: np.ndarray) -> tuple[bool, bool]:
+    """Whether f falls without end on some support; and whether by curvature, or within one swap of those `used`.
+
+    A straight fall elsewhere shows only on its own support, so a search may never meet it.
+    """
     supports = np.array(list(itertools.combinations(range(SIZE), S)))
     values, vectors = np.linalg.eigh(Q[supports[:, :, None], supports[:, None, :]])
-    slopes = np.einsum("ti,tij->tj", c[supports], vectors)
-    return bool(((values < -1e-9) | ((values < 1e-9) & (abs(slopes) > 1e-6))).any())
+    is_straight = ((values < 1e-9) & (abs(np.einsum("ti,tij->tj", c[supports], vectors)) > 1e-6)).any(axis=1)
+    is_concave, is_near = values.min() < -1e-9, (~used[supports]).sum(axis=1) <= 1
+    return is_concave or is_straight.any(), is_concave or (is_straight & is_near).any()
 
 
 def _most_that_one_entry_gains(q: Quadratics, x: np.ndarray, *, bounded: bool) -> float:
@@ -92,14 +97,16 @@ def audit_quadratics(case: QuadraticSlice, count: int, seed: int = 0) -> dict[st
     @np.errstate(all="ignore")  # a point that ran away overflows
     def judged(q: Quadratics, result: nhtp.Result) -> tuple[bool, bool]:
         x = np.asarray(result.x, float)
-        has_minimum = case.bounded or not _falls_without_end(q.Q / np.outer(q.unit, q.unit), q.c / q.unit)
+        unscaled = q.Q / np.outer(q.unit, q.unit), q.c / q.unit
+        falls, must_be_seen = (False, False) if case.bounded else _endless_falls(*unscaled, used=x != 0)
         rounding = 4 * np.finfo(case.dtype).eps ** 0.6 * abs(_FORMS["matrix"](x, q))
-        return has_minimum, _most_that_one_entry_gains(q, x, bounded=case.bounded) <= rounding
+        return not falls, not must_be_seen and _most_that_one_entry_gains(q, x, bounded=case.bounded) <= rounding
 
-    has_minimum, is_stationary = np.array(list(map(judged, problems, results))).T
+    has_minimum, may_converge = np.array(list(map(judged, problems, results))).T
     converged = np.array([result.converged for result in results])
     return {
         "well posed": has_minimum,
-        "falsely converged": converged & ~(has_minimum & is_stationary),
+        "falsely converged": converged & ~may_converge,
+        "converged, with a straight fall on a distant support": converged & may_converge & ~has_minimum,
         "well posed, not converged": has_minimum & ~converged,
     }

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ..audit import SLICES, Slice, audit
+from ..audit.quadratics import QUADRATIC_SLICES, QuadraticSlice, audit_quadratics
 from ..audit.report import UNCONVERGED
 from ..harness import Config, Row, Table, in_parallel, quick_compilation
 
@@ -19,8 +20,14 @@ def _problems(config: Config, case: Slice, seed: int) -> Row:
     return case._asdict() | counts | {check: int(mask.sum()) for check, mask in report.failures.items()}
 
 
+def _quadratics(config: Config, case: QuadraticSlice, seed: int) -> Row:
+    count = config.by_mode(6, 120, 1200)
+    counts = {check: int(mask.sum()) for check, mask in audit_quadratics(case, count, seed).items()}
+    return case._asdict() | {"problems": count} | counts
+
+
 def _totals(rows: list[Row]) -> list[Row]:
-    counted = dict.fromkeys(key for row in rows for key in row if key not in Slice._fields)
+    counted = dict.fromkeys(key for row in rows for key in row if key not in Slice._fields + QuadraticSlice._fields)
     totals = {key: sum(row.get(key, 0) for row in rows) for key in counted}
     share = 1 - totals[UNCONVERGED] / totals["well posed"]
     return [{"count of": key, "total": total} for key, total in totals.items()] + [
@@ -30,9 +37,12 @@ def _totals(rows: list[Row]) -> list[Row]:
 
 def run(config: Config) -> Iterator[Table]:
     cases = SLICES[: config.by_mode(2, len(SLICES), len(SLICES))]
+    quadratics = QUADRATIC_SLICES[: config.by_mode(1, len(QUADRATIC_SLICES), len(QUADRATIC_SLICES))]
     with quick_compilation():
         rows = in_parallel(config, _problems, [(case, seed) for seed, case in enumerate(cases)])
+        small = in_parallel(config, _quadratics, [(case, seed) for seed, case in enumerate(quadratics)])
     yield Table(
-        "audit", "The audit", _totals(rows), "Both precisions. A slice's seed is its place in `bench.audit.SLICES`."
+        "audit", "The audit", _totals(rows + small), "Both precisions. A slice's seed is its place in its list."
     )
     yield Table("audit_slices", "The audit, slice by slice", rows)
+    yield Table("audit_quadratics", "Quadratics that may be indefinite or singular", small)

@@ -28,11 +28,15 @@ def is_stationary(newton: Newton, fit: Fit, *, stalled: Array, may_cancel: Array
     Cancelling or runaway coefficients make z long, so its length excuses nothing by itself. If the terms of f
     `may_cancel`, as those of `x @ Q @ x` do, its value carries their rounding, and not only the square of z's.
     """
-    (z, value, _, products, _), gain = fit.sample, fit.direction.gain
+    (z, value, _, products, *_), gain = fit.sample, fit.direction.gain
     epsilon, tol, usual_tol = newton.task.epsilon, newton.task.controls.tol, default_tol(newton.task)
     level, residual = jnp.abs(value), newton.residual(fit, gain)
     within_tol = (residual <= tol) & (gain <= tol * level)
-    lost_in_f = gain <= jnp.where(stalled | (residual <= usual_tol), usual_tol, 2 * epsilon) * level
+    # Rounding z moves each term of f to first order.
+    noise = jnp.minimum(
+        epsilon * (STALLED_BLUR * level + jnp.sqrt(level) * jnp.sqrt(fit.norm_squared)), usual_tol * level
+    )
+    lost_in_f = gain <= jnp.where(stalled | (residual <= usual_tol), noise, 2 * epsilon * level)
     # An exact fit is known only as well as z is. That blur must be far below f's own range, seen by halving z.
     blur, halved = epsilon**2 * fit.norm_squared, newton.local.outer(z / 2, [y / 2 for y in products])
     lost_in_z = (gain <= jnp.where(stalled, STALLED_BLUR, 1) * blur) & (blur <= 1e-3 * jnp.abs(halved - value))

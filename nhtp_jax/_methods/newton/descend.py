@@ -29,7 +29,7 @@ _INEXACT = 1e-3  # of f: with more than this left to gain, a refit is not yet a 
 _CAUTION = 8  # after growing too fast, so many times fewer units are added at once
 
 # The kinds of step. A probe only takes the gradient beside a kink, and a nudge starts the refit beside x.
-START, PURSUE, REPEAT, PROBE, NUDGE, SHRINK = np.arange(6, dtype=np.int32)
+START, PURSUE, REPEAT, PROBE, NUDGE, SHRINK, WIDEN = np.arange(7, dtype=np.int32)
 
 
 class Move(NamedTuple):
@@ -184,7 +184,12 @@ class Descend(Stage):
         growing, refused = filled < controls.s, ~outcome.accepted & (last.kind != PROBE)
         halvings = last.halvings + (refused & ~growing)
         stuck = refused & ~outcome.too_fast & (growing | (halvings > self.most_halvings))
-        return Move(jnp.asarray(PURSUE), filled + stride, stride, halvings, growing, stuck)
+        move = Move(jnp.asarray(PURSUE), filled + stride, stride, halvings, growing, stuck)
+        if not task.region.rows:
+            return move
+        # An equality can pin a unit that joins alone, so all the room is tried before the descent gives up.
+        widens = stuck & (move.size < controls.s) & (last.kind != WIDEN)
+        return pick(widens, move._replace(kind=jnp.asarray(WIDEN), size=controls.s, stuck=jnp.asarray(False)), move)
 
     def _choose(self, task: Task, state: Descent, move: Move, outcome: Outcome) -> Descent:
         """The state with the working set that `move` asks for."""
@@ -239,7 +244,7 @@ def _leave_saddle_or_kink(task: Task, state: Descent, move: Move, slopes: Slopes
     at_start, filled = (was == START) & ~task.meets_target(point), task.filled(point)
     at_kink = at_start & slopes.undefined
     at_saddle = at_start & slopes.flat & (metric.concave | (filled == 0))
-    kind = first_that((at_kink, PROBE), (at_saddle | (was == PROBE), NUDGE), otherwise=PURSUE)
+    kind = first_that((at_kink, PROBE), (at_saddle | (was == PROBE), NUDGE), otherwise=move.kind)
     # From a saddle, the most concave unit alone is the best guide.
     size = jnp.where((kind == NUDGE) & metric.concave, jnp.maximum(filled, 1), move.size)
     gradient = jnp.where(at_kink | at_saddle, way_out(task, metric, point.value, seed=0), state.scaled_gradient)

@@ -69,7 +69,7 @@ class FullGradient(NamedTuple):
 def full_gradient(
     plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, *, measures: Array | bool
 ) -> FullGradient:
-    task, (z, value, _, products, constraints), curvature = newton.task, fit.sample, None
+    task, (z, value, _, products, constraints, _), curvature = newton.task, fit.sample, None
     x, bounds, free = task.objective.expand(newton.local.slots, z), task.region.bounds, task.objective.units.free
     if measures is False:
         metric, gradient = _rescaled(metric, newton, fit), task.objective.gradient_given(x, products)

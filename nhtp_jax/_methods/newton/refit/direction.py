@@ -59,7 +59,7 @@ def _normal_part(system: System, weight: Array) -> Callable[[Array], Array]:
 
 
 class Whitening(NamedTuple):
-    """A factor of H on the tangent space. `filler` stands in for H on what is left of the slots."""
+    """A factor of H on the tangent space. `filler` is the curvature that stands in for H on what is left of the slots."""
 
     factor: Factor
     tangent: Array | None
@@ -69,8 +69,9 @@ class Whitening(NamedTuple):
         """Rows in which H is near the identity, and the filler in those rows."""
         inverse = self.factor._replace(scale=jnp.ones_like(self.factor.scale)).root()
         rows = inverse if self.tangent is None else inverse @ self.tangent
-        filled = inverse * self.filler[None, :] if self.tangent is None else inverse @ self.filler
-        return rows * self.factor.scale[None, :], filled @ inverse.T
+        # As a square, so that the rounding of the projection does not hide a weak curvature.
+        rest = inverse * self.filler[None, :] if self.tangent is None else (inverse - rows) * jnp.sqrt(self.filler)
+        return rows * self.factor.scale[None, :], rest @ rest.T
 
     def solve(self, rhs: Array) -> Array:
         if self.tangent is None:
@@ -96,12 +97,12 @@ def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
     # The Lagrangian's diagonal may cancel, as it does for an eigenvector.
     weight = jnp.where(system.active, lax.rsqrt(jnp.fmax(size, 1e-2 * system.guess)), 0)
     normal, identity = _normal_part(system, weight), jnp.eye(len(matrix), dtype=matrix.dtype)
-    filler = jnp.vectorize(normal, signature="(n)->(n)")(identity) + identity * ~system.active[None, :]
-    tangent = identity - filler
+    rest = jnp.vectorize(normal, signature="(n)->(n)")(identity) + identity * ~system.active[None, :]
+    tangent = identity - rest
     scaled = tangent @ (weight[:, None] * matrix * weight[None, :]) @ tangent
     # A filler far above the tangent curvature would round that away.
-    filler *= jnp.clip(jnp.abs(diagonal_of(scaled)).max(), WEAK_PIVOT * least_shift(len(matrix), matrix.dtype) / 4, 1)
-    return Whitening(Factor(cholesky(scaled + filler + shift * identity), weight), tangent, filler)
+    filler = jnp.clip(jnp.abs(diagonal_of(scaled)).max(), WEAK_PIVOT * least_shift(len(matrix), matrix.dtype) / 4, 1)
+    return Whitening(Factor(cholesky(scaled + filler * rest + shift * identity), weight), tangent, filler)
 
 
 def sharper_root(system: System, first: Whitening) -> Array:

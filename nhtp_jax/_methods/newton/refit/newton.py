@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._constraints.bounds import blocked, first_bound, held, projected
+from ...._constraints.bounds import blocked, first_bound, projected
 from ...._constraints.equalities import ConstraintState
 from ...._kernels.control import pick, when
 from ...._kernels.indexing import blank, take
@@ -34,6 +34,7 @@ class Sample(NamedTuple):
     gradient: Array  # of the Lagrangian, if there are equalities
     products: list[Array]
     constraints: ConstraintState | None
+    held: Array | None = None  # the slots that stay at their bounds, if the signs of `gradient` do not say
 
 
 class Direction(NamedTuple):
@@ -80,11 +81,14 @@ class Newton:
         self.diagonal = jnp.abs(take(metric.diagonal, local.slots))
 
     def point(self, fit: Fit) -> Point:
-        z, value, _, _, constraints = fit.sample
+        z, value, _, _, constraints, _ = fit.sample
         return Point(self.chosen, z, value, constraints and constraints.violation)
 
     def slope(self, fit: Fit) -> Array:
-        return projected(fit.sample.gradient, fit.sample.z, self.region.bounds)
+        return jnp.where(self._held(fit.sample), 0, fit.sample.gradient)
+
+    def _held(self, sample: Sample) -> Array:
+        return self.region.holds_back(sample.gradient, sample.z) if sample.held is None else sample.held
 
     def evaluate(self, z: Array) -> Sample:
         z, constraints = self.region.project(z, self.weight)
@@ -145,7 +149,7 @@ class Newton:
         ), trial
 
     def _system(self, fit: Fit) -> System:
-        (z, _, gradient, products, constraints), local = fit.sample, self.local
+        (z, _, _, products, constraints, _), local = fit.sample, self.local
         bend = lambda directions: self.region.bend(z, constraints, directions)
 
         def product() -> jax.tree_util.Partial:
@@ -157,7 +161,7 @@ class Newton:
             # The curvature of one slot can change by orders of magnitude between two measurements of the metric.
             fresh = slot_diagonal(local, z, products) * jnp.where(self.diagonal > 0, self.scale / self.diagonal, 1)
             guess = jnp.where((fresh > 0) & (fresh < jnp.inf), fresh, guess)
-        active = local.live & ~held(gradient, z, self.region.bounds)
+        active = local.live & ~self._held(fit.sample)
         return System(
             matrix=lambda: local.hessian(z, ys=products) + bend(jnp.eye(len(z), dtype=z.dtype)),
             products=lambda rows: local.hessian(z, rows, products) + bend(rows),
@@ -191,7 +195,7 @@ class Newton:
         return lax.platform_dependent(cpu=iterate_first, default=lambda: factorise(None))
 
     def _iterate(self, system: System, fit: Fit, *, exact: Array | bool) -> tuple[NewtonSolution, Array]:
-        (z, _, _, products, _), epsilon, insists = fit.sample, self.task.epsilon, None
+        (z, _, _, products, *_), epsilon, insists = fit.sample, self.task.epsilon, None
         if self.plan.bounds_gradient:
             whole, floor = (
                 outer_slope(self.local, z, products),
@@ -215,9 +219,11 @@ class Newton:
         columns beside an intercept, which is cheaper.
         """
         z, shift, pinned = fit.sample.z, fit.direction.shift, fit.direction.pinned
-        step, curvature, doubt, weak = self.solve_system(fit, exact=exact, careful=careful, centred=centred)
+        has_multipliers = self.region.bounds is not None or self.region.curved
+        at = self._with_better_multipliers(fit) if careful and has_multipliers else fit
+        step, curvature, doubt, weak = self.solve_system(at, exact=exact, careful=careful, centred=centred)
         curvature = jnp.where(self.local.live & (curvature < jnp.inf), curvature, 0)
-        flaws, promise, norm_squared = fused_reduce([~jnp.isfinite(step), self.slope(fit) * step, curvature * z * z])
+        flaws, promise, norm_squared = fused_reduce([~jnp.isfinite(step), self.slope(at) * step, curvature * z * z])
         # Where the gain is in doubt, the rounding of z may also have hidden a part of it.
         promise = jnp.abs(promise) + jnp.where(doubt > 1, self.task.epsilon**2 * norm_squared, 0)
         gain, usable = jnp.where(flaws == 0, doubt * promise / 2, jnp.inf), flaws == 0
@@ -234,6 +240,23 @@ class Newton:
         )
         norm_squared = jnp.where(gain < jnp.inf, norm_squared, fit.norm_squared)
         return fit._replace(direction=direction, length=jnp.where(usable, fit.length, 0), norm_squared=norm_squared)
+
+    def _with_better_multipliers(self, fit: Fit) -> Fit:
+        """Takes them from the gradient after a damped Newton step.
+
+        Rounding z leaves a large slope in the stiffest directions. That can give the multiplier of a bound the wrong
+        sign, and can outweigh that of a curved equality, which is part of the Hessian.
+        """
+        z, value, gradient, _, constraints, _ = fit.sample
+        damped = fit.direction._replace(shift=jnp.maximum(fit.direction.shift, self.task.epsilon**0.5), weak=None)
+        step = self.solve_system(fit._replace(direction=damped), exact=False).step
+        after = gradient + self._system(fit).products(jnp.where(jnp.isfinite(step), step, 0)[None])[0]
+        after, change = self.region.lagrangian(jnp.where(self.local.live, after, 0), z, constraints, self.weight)
+        if constraints is not None and change is not None:
+            # Further from the answer, the plain multipliers damp steps that the projection would spoil.
+            is_near = fit.direction.gain <= self.task.epsilon**0.6 * jnp.abs(value)
+            constraints = constraints._replace(multipliers=constraints.multipliers + is_near * change.multipliers)
+        return fit._replace(sample=fit.sample._replace(constraints=constraints, held=self.region.holds_back(after, z)))
 
     def residual(self, fit: Fit, gain: Array) -> Array:
         return residual_of(gain, fit.norm_squared)
