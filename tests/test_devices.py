@@ -14,14 +14,14 @@ from helpers import best_subset, close, correlated, logistic, planted, squares
 
 import nhtp_jax as nhtp
 from nhtp_jax._api.batch import describe_batch
-from nhtp_jax._api.call import Keywords
+from nhtp_jax._api.call import Keywords, describe
 from nhtp_jax._kernels import hardware
 from nhtp_jax._runtime.batch_layout import layout_for
 from nhtp_jax._runtime.solver import solver_for
 
 
-def run_together(*commands):
-    script = Path(__file__).with_name("on_devices.py")
+def run_together(*commands, script="on_devices.py"):
+    script = Path(__file__).with_name(script)
     processes = [
         subprocess.Popen([sys.executable, script, *words], stderr=subprocess.PIPE, text=True) for words in commands
     ]
@@ -39,12 +39,42 @@ def test_forced_host_devices(axes):
     run_together([axes])
 
 
+def test_data_goes_once_to_the_device_that_runs_it():
+    run_together([], script="on_second_device.py")
+
+
 @pytest.mark.slow
-def test_two_processes():
+@pytest.mark.parametrize("script", ["on_devices.py", "on_slow_host.py"])
+def test_two_processes(script):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{listener.getsockname()[1]}"
-    run_together(["Auto", address, "0"], ["Auto", address, "1"])
+    run_together(["Auto", address, "0"], ["Auto", address, "1"], script=script)
+
+
+def every_entry_point(A, B, start, limit):
+    robust = lambda x, b, A: jnp.sum(jnp.sqrt(1 + (A @ x - b) ** 2))
+    b, recorded = B[0], nhtp.Options(history=True, effort=0.1)
+    fit = lambda b: nhtp.solve(squares, start, 3, args=(A, b))
+    return [
+        lambda: nhtp.solve(robust, start, 3, args=(b, A), options=recorded, bounds=(-5, 5)).fun,
+        lambda: nhtp.solve(squares, start, 3, args=(A, b), target=limit, options=recorded).fun,
+        lambda: nhtp.path(squares, start, [1, 2, 3], args=(A, b)).fun,
+        lambda: nhtp.solve_batch(lambda x, b: squares(x, A, b), start, 3, B, target=limit).fun,
+        lambda: jax.jvp(lambda b: fit(b).x, (b,), (b,))[1],
+        lambda: jax.vjp(lambda b: fit(b).x, b)[1](start)[0],
+    ]
+
+
+@pytest.mark.parametrize(
+    "switch", [lambda: jax.debug_nans(True), lambda: jax.debug_infs(True), lambda: jax.transfer_guard("disallow")]
+)
+def test_the_debugging_switches_change_nothing(switch):
+    A, b = correlated(0, 30, 14)
+    for call in every_entry_point(*jax.device_put((A, np.outer(np.linspace(1, 2, 64), b), np.ones(14), 1e-3))):
+        with switch():
+            found = call()
+        np.testing.assert_array_equal(found, call())
 
 
 START = np.zeros(8000, np.float32)
@@ -88,6 +118,27 @@ def test_the_plan_for_a_gpu_prefers_cholesky_and_many_lanes(gpu_plan):
     call, _ = describe_batch(f, shaped(10000), 100, shaped(4096, 2500), None, keywords)
     solver = solver_for(call.description)
     assert layout_for(solver, 4096).lanes_for(solver.method.search.footprint) >= 512
+
+
+@pytest.mark.parametrize("method", ["newton", "pivoting"])
+def test_a_gpu_searches_as_long_as_a_cpu(method):
+    rng = np.random.default_rng(0)
+    data, options = (rng.standard_normal((64, 256)), rng.standard_normal(64)), nhtp.Options(method=method)
+    description = describe(squares, np.zeros(256), 30, Keywords(args=data, options=options)).description
+    on_cpu, on_gpu = (solver_for(description._replace(hardware=h)).method.search for h in (hardware.CPU, hardware.GPU))
+    steps = lambda search: round(getattr(search, "plan", search).patience.work / search.work)
+    assert steps(on_gpu) >= steps(on_cpu) > 20
+
+
+def test_explain_names_the_solver_that_a_gpu_runs(gpu_plan):
+    """There, conjugate gradients that would hand over to Cholesky are left out."""
+    shaped = lambda *shape: np.broadcast_to(np.float32(0), shape)
+    for s in (500, 2000, 4000, 8000, 12000):
+        arguments = logistic, shaped(40000), s
+        data = shaped(20000, 40000), shaped(20000)
+        refit = solver_for(describe(*arguments, Keywords(args=data)).description).newton.refit
+        is_direct = nhtp.explain(*arguments, args=data).newton_solver == "direct"
+        assert is_direct == (refit.direct or refit.hands_over) == (s <= 8000)
 
 
 def test_the_plan_for_a_gpu_gives_the_right_answers(gpu_plan):

@@ -1,5 +1,7 @@
 """Inputs on which an answer can look right and be wrong, and inputs that can run away."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,33 +37,40 @@ def single():
         yield
 
 
-@pytest.mark.parametrize("offset", [300, 1000, 10000, 100000])
-def test_uncentred_columns_beside_an_intercept(single, offset):
+@pytest.mark.parametrize(("offset", "must_converge"), [(300, 15), (1000, 15), (10000, 15), (30000, 14), (100000, 0)])
+def test_uncentred_columns_beside_an_intercept(single, offset, must_converge):
+    converged = 0
     for seed in range(15):
         A, b = noisy(seed, offset)
         result = nhtp.solve(squares, np.zeros(25, np.float32), 5, args=(A, b), free=INTERCEPT)
-        assert not result.converged or over_the_refit(A, b, result) < 1.01
+        assert over_the_refit(A, b, result) < (1.01 if result.converged else 1.05)
         if offset <= 1000:
             assert result.converged and np.flatnonzero(result.support).tolist() == [0, 1, 2, 3, 4, 5]
+        converged += int(result.converged)
+    assert converged >= must_converge
 
 
 @pytest.mark.parametrize("gap", [0, 1e-5, 1e-4, 1e-3, 1e-2])
 def test_columns_that_nearly_repeat(single, gap):
+    converged = 0
     for seed in range(10):
         A, b = noisy(seed)
         A[:, 6] = A[:, 1] + gap * A[:, 6]
         result = nhtp.solve(squares, np.zeros(25, np.float32), 0, args=(A, b), free=np.arange(25) < 7)
         assert not result.converged or over_the_refit(A, b, result) < 1.01
-        assert result.converged or gap == 1e-5
         assert gap or abs(result.x).max() < 10
+        converged += int(result.converged)
+    assert converged >= (8 if gap == 1e-5 else 10)
 
 
-def test_a_start_whose_coefficients_cancel(single):
+@pytest.mark.parametrize("size", [1e2, 1e4, 1e7])
+def test_a_start_whose_coefficients_cancel(single, size):
     A, b = noisy(0)
     A[:, 6], start = A[:, 1], np.zeros(25, np.float32)
-    start[[1, 6]] = 1e7, -1e7
+    start[[1, 6]] = size, -size
     result = nhtp.solve(squares, start, 0, args=(A, b), free=np.arange(25) < 7)
     assert not result.converged or over_the_refit(A, b, result) < 1.01
+    assert result.converged or size == 1e7  # there a unit of x's last place is 1
 
 
 def test_one_huge_entry_excuses_no_other(single):
@@ -82,16 +91,19 @@ def test_logistic_loss_on_uncentred_columns(single):
         assert result.converged and loss(A.astype(float) @ np.asarray(result.x, float)) < 1.001 * best
 
 
-@pytest.mark.parametrize("size", [1e3, 1e4, 1e5])
-def test_a_far_start_on_a_loss_that_levels_off(single, size):
+def test_a_far_start_on_a_loss_that_levels_off(single):
+    """The nearest 10 converge, and the furthest run out of iterations."""
+    converged = 0
     f = lambda x, A, b: jnp.sum(jnp.log1p((A @ x - b) ** 2))
-    for seed in range(5):
+    for size, seed in itertools.product([10, 1e2, 1e3, 1e4, 1e5], range(5)):
         A, b = noisy(seed)
         start = (size * np.random.default_rng(seed).standard_normal(25) * np.isin(range(25), range(1, 6))).astype("f4")
         result = nhtp.solve(f, start, 5, args=(A, b), options=QUICK)
         B, z = A[:, np.asarray(result.support)].astype(float), np.asarray(result.x[result.support], float)
         pair = lambda w, B=B, b=b: (np.log1p((B @ w - b) ** 2).sum(), (2 * (B @ w - b) / (1 + (B @ w - b) ** 2)) @ B)
         assert not result.converged or minimize(pair, z, jac=True).fun > 0.99 * pair(z)[0]
+        converged += int(result.converged)
+    assert converged >= 12
 
 
 def test_far_starts_on_the_logistic_loss_converge(dtype):
@@ -104,13 +116,19 @@ def test_far_starts_on_the_logistic_loss_converge(dtype):
         assert nhtp.solve(f, start, 5, args=(A, y), options=QUICK).converged
 
 
-def test_a_precision_matrix_stays_definite_or_says_so():
+@pytest.mark.parametrize("is_guarded", [False, True])
+def test_a_precision_matrix_stays_definite_or_says_so(is_guarded):
+    """With the logarithm of the determinant's size, f has no minimum. With Cholesky's, it is NaN off the cone."""
+    log_determinant = lambda P: jnp.linalg.slogdet(P)[1]
+    if is_guarded:
+        log_determinant = lambda P: 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(P))).sum()
     samples = np.random.default_rng(0).standard_normal((60, 20))
     S, eye = samples.T @ samples / 60, np.eye(20)
     result = nhtp.solve(
-        lambda P: jnp.sum(S * P) - jnp.linalg.slogdet(P)[1], eye, 20, free=eye > 0, options=Options(effort=0.1)
+        lambda P: jnp.sum(S * P) - log_determinant(P), eye, 20, free=eye > 0, options=Options(effort=0.1)
     )
-    P = np.asarray(result.x)
+    P = np.asarray(result.x + result.x.T) / 2 if is_guarded else np.asarray(result.x)
+    assert result.converged or not is_guarded
     assert not result.converged or np.abs((S - np.linalg.inv(P).T)[np.asarray(result.support)]).max() < 1e-6
     assert not result.converged or abs(result.fun) < 100
 

@@ -67,3 +67,15 @@ def test_wrong_targets(target):
         nhtp.solve(jnp.sum, np.zeros(3), 1, target=target)
     with pytest.raises((TypeError, ValueError), match=r"^target"):
         nhtp.solve_batch(jnp.dot, np.zeros(3), 1, np.ones((4, 3)), target=target)
+
+
+@pytest.mark.parametrize("method", ["pivoting", "newton"])
+def test_a_large_intercept_hides_no_target(method):
+    with jax.enable_x64(False):
+        for seed in range(3):
+            rng = np.random.default_rng(seed)
+            A = np.c_[np.ones(20000), rng.standard_normal((20000, 19))].astype(np.float32)
+            b = (A[:, :4] @ [1e5, 1, -1, 0.5] + rng.standard_normal(20000)).astype(np.float32)
+            keywords = {"free": np.arange(20) == 0, "target": 0.55 * 20000, "options": nhtp.Options(method=method)}
+            result = nhtp.solve(squares, np.zeros(20, np.float32), 8, args=(A, b), **keywords)
+            assert np.flatnonzero(result.x).tolist() == [0, 1, 2, 3] and result.fun <= keywords["target"]

@@ -1,6 +1,7 @@
 """From the arrays of a call to its `Result`: places the data, attaches derivatives, and restores the user's shapes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,10 @@ from .._implicit import Changes, derivative_entries, tangents
 from .._kernels.indexing import scatter
 from .._methods.formulation import Formulation
 from .._methods.task import Solution
-from .._runtime.devices import on_automatic_axes, spread_of
+from .._objective.layout import flatten
+from .._runtime.devices import on_automatic_axes, spread_of, upload, without_debug_checks
+from .._runtime.driver import Driver
+from .._runtime.hosts import in_step
 from .._runtime.solver import Solver
 from .call import Inputs
 from .keywords import is_traced
@@ -30,38 +34,54 @@ def in_trace(arrays: Any) -> bool:
     return is_traced(arrays) or is_traced(_same(False))
 
 
-def answer(solver: Solver, inputs: Inputs, compute: Callable[[Inputs, bool], Solution]) -> Result:
-    """`compute(inputs, from_host)` finds one solution or a stack of them. Nothing differentiates through it.
+Compute = Callable[[Driver, Inputs], Solution]
+
+
+@without_debug_checks()
+def answer(solver: Solver, inputs: Inputs, compute: Compute) -> Result:
+    """`compute` finds one solution or a stack of them. Nothing differentiates through it.
 
     It returns only when nothing can read the caller's NumPy arrays any more.
     """
-    borrowed, traced = False, in_trace(inputs)
+    traced = in_trace(inputs)
+    may_borrow = lambda array: array.size > _COPIED and not traced  # a traced result cannot be waited for
 
-    def place(value: Any) -> Any:
-        nonlocal borrowed
+    def detached(value: Any) -> Any:
         if isinstance(value, jax.Array) or not hasattr(value, "__array__"):
             return value
         array = np.asarray(value)
-        if array.size <= _COPIED or traced:  # a traced result cannot be waited for
-            return array.copy()
-        borrowed = True
-        return jax.device_put(array)
+        return array if may_borrow(array) else array.copy()
 
-    inputs = jax.tree.map(place, inputs)
+    def presented(solution: Solution, inputs: Inputs) -> Result:
+        program = solver.programs.jit(present, solver, outermost=not traced, is_brief=solver.is_small)
+        return program(solution, inputs.data if solver.description.aux else [])
+
+    inputs = jax.tree.map(detached, inputs)
+    borrowed = any(isinstance(value, np.ndarray) and may_borrow(value) for value in jax.tree.leaves(inputs))
     try:
-        solution = _with_derivatives(solver, compute)(inputs) if traced else compute(inputs, True)
-        data = inputs.data if solver.description.aux else []
-        result = solver.programs.jit(present, solver, outermost=not traced, is_brief=solver.is_small)(solution, data)
+        if traced:
+            return presented(_with_derivatives(solver, compute)(inputs), inputs)
+        with _from_host(solver, inputs) as (driver, inputs):
+            result = presented(compute(driver, inputs), inputs)
     except (TypeError, ValueError, NotImplementedError):
         solver.formulation.check_differentiable()
         raise
     return jax.block_until_ready(result) if borrowed else result
 
 
-def _with_derivatives(solver: Solver, compute: Callable[[Inputs, bool], Solution]) -> Callable[[Inputs], Solution]:
+@contextmanager
+def _from_host(solver: Solver, inputs: Inputs) -> Iterator[tuple[Driver, Inputs]]:
+    with in_step(inputs) as agree:
+        yield Driver(solver, from_host=True, agree=agree), upload(inputs, beside=inputs)
+
+
+def _with_derivatives(solver: Solver, compute: Compute) -> Callable[[Inputs], Solution]:
     @jax.custom_jvp
     def solved(inputs: Inputs) -> Solution:
-        return compute(inputs, not in_trace(inputs))
+        if in_trace(inputs):
+            return compute(Driver(solver, from_host=False), inputs)
+        with _from_host(solver, inputs) as (driver, inputs):
+            return compute(driver, inputs)
 
     def rule(primals: tuple[Inputs], given: tuple[Inputs]) -> tuple[Solution, Solution]:
         (inputs,), (moves,) = primals, given
@@ -126,7 +146,12 @@ def present(_: Formulation, solver: Solver, solution: Solution, data: list[Any])
 
 
 def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any]) -> Result:
-    layout, units, program, side = solver.layout, solver.units, solver.description.program, solver.description.aux
+    layout, units, program, side = (
+        solver.description.given,
+        solver.units,
+        solver.description.program,
+        solver.description.aux,
+    )
 
     def one(solution: Solution) -> Result:
         slots = units.slots(solution.chosen)
@@ -145,7 +170,9 @@ def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any
     result = jax.vmap(one)(solution) if stacked else one(solution)
     if side is None:
         return result
-    aux_at = lambda member: program.evaluate(side, member[0], member[1] + data)
+    aux_at = lambda member: program.evaluate(
+        side, solver.layout.split(flatten(member[0], layout.dtype)), member[1] + data
+    )
     members = (jax.tree.leaves(result.x), items)
     aux = for_each(solver, aux_at, members, solver.formulation.footprint) if stacked else aux_at(members)
     return replace(result, aux=aux)

@@ -1,6 +1,7 @@
 """`solve_batch`: many problems of one shape."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -85,15 +86,14 @@ def solve_batch(
     call, count = describe_batch(f, x0, s, batch, x0_axis, keywords)
     solver = solver_for(call.description)
 
-    def compute(inputs: Inputs, from_host: bool) -> Solution:
-        shared, items = data_for(solver, call, inputs)
+    def compute(driver: Driver, inputs: Inputs) -> Solution:
+        shared, items = data_for(driver, call, inputs)
         if x0_axis == 0:
             shared, items = shared._replace(x0=None), items._replace(x0=shared.x0)
-        if from_host := from_host and count > 0:
-            shared, items = jax.tree.map(jnp.asarray, (shared, items))
+        from_host = driver.from_host and count > 0
         spread = spread_of(jax.tree.leaves(items)) if count else None
         layout = layout_for(solver, count, spread=spread, history=shared.controls.history, threaded=from_host)
-        driver = Driver(solver, from_host=from_host, layout=layout)
+        driver = replace(driver, from_host=from_host, layout=layout)
         stages = driver.needed_of(solver.method.stages + solver.method.deferred, searches=searches(call))
         with progress_bar(progress and from_host, total=count, unit="problem") as move:
             return solve_items(driver, stages, shared, items, report=move)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,15 @@ from .._methods.description import Description
 from .._methods.paper import PaperConstants
 from .._objective.jaxpr.capture import capture
 from .._objective.jaxpr.program import Program
+from .._objective.jaxpr.stacking import call_stacked
 from .._objective.layout import Layout
+from .._runtime.devices import without_debug_checks
 from .budgets import read_budgets
 from .keywords import read_bounds, read_start
 from .options import Options, PaperOptions
 
 _SMALL_WORKING_SET = 64  # slots
+_FEW_LEAVES = 16  # more are joined
 
 
 class Inputs(NamedTuple):
@@ -58,6 +62,7 @@ def _is_dynamic(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
+@without_debug_checks()
 def describe(
     f: Callable[..., Any], x0: Any, s: Any, keywords: Keywords, *, batch: Any = None, in_batch: bool = False
 ) -> Call:
@@ -71,13 +76,15 @@ def describe(
         _check_paper_mode(layout, keywords, s)
     bounds = read_bounds(layout, units, keywords.bounds)
     items = jax.tree.leaves(batch)
-    program, data = _trace(f, layout, keywords, batch)
+    flat = layout.joined() if len(layout.leaves) > _FEW_LEAVES else layout
+    program, data = _trace(f, layout, flat, keywords, batch)
     data, sides = items + data[len(items) :], list(program.sides)
     description = Description(
         program=program,
         equalities=sides.pop(0) if keywords.equalities is not None else None,
         aux=sides.pop(0) if keywords.has_aux else None,
-        layout=layout,
+        layout=flat,
+        given=layout,
         units=units,
         limits=limits,
         places=max(most, 1) if paper else _places(most, units, in_batch=in_batch),
@@ -87,7 +94,7 @@ def describe(
         has_target=keywords.target is not None,
         bounded=bounds is not None,
         sharded=any(may_be_sharded(value) for value in data[len(items) :]),
-        hardware=hardware.hardware_of((data, arrays)),
+        hardware=hardware.hardware_of((data, arrays, bounds, keywords.target)),
     )
     return Call(
         description, Inputs(arrays, data, bounds, _read_target(keywords.target, layout, in_batch)), options, most
@@ -102,7 +109,10 @@ def _places(s: int, units: Units, *, in_batch: bool) -> int:
     return max(1, min(-(-max(s, 1) // step) * step, units.count))
 
 
-def _trace(f: Callable[..., Any], layout: Layout, keywords: Keywords, batch: Any) -> tuple[Program, list[Any]]:
+def _trace(
+    f: Callable[..., Any], layout: Layout, flat: Layout, keywords: Keywords, batch: Any
+) -> tuple[Program, list[Any]]:
+    """f takes the leaves of `layout`, and the program those of `flat`."""
     items, item_tree = jax.tree.flatten(batch)
     leaves, args_tree = jax.tree.flatten(keywords.args)
     dynamic = {id(leaf): leaf for leaf in leaves if isinstance(leaf, np.ndarray | jax.Array) and _is_dynamic(leaf)}
@@ -119,8 +129,8 @@ def _trace(f: Callable[..., Any], layout: Layout, keywords: Keywords, batch: Any
         equalities = [] if keywords.equalities is None else [_checked_equalities(call(keywords.equalities))]
         return _checked(value), equalities + aux
 
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in layout.leaves]
-    return capture(objective, shapes, [*map(one_member, items), *dynamic.values()])
+    function = objective if flat is layout else partial(call_stacked, objective, layout.shapes)
+    return capture(function, flat.shapes, [*map(one_member, items), *dynamic.values()])
 
 
 def one_member(array: Any) -> jax.ShapeDtypeStruct:

@@ -13,6 +13,7 @@ from .._methods.formulation import Formulation, ItemData, SharedData
 from .._methods.task import Ending
 from .._runtime.batch_layout import layout_for
 from .._runtime.batches import over_chunks, prepare_shared
+from .._runtime.devices import without_debug_checks
 from .._runtime.driver import Driver
 from .._runtime.lanes import take_chunk
 from .._runtime.solver import solver_for
@@ -23,6 +24,7 @@ from .setup import data_for
 _GROUP = 24  # items, to which any number is padded so that all share a compilation: four ridges for six fits
 
 
+@without_debug_checks()
 def cheap_paths(
     f: Callable[..., Any], x0: Any, sizes: Sequence[int], batch: Any, *, steps: int, **keywords: Any
 ) -> tuple[Any, np.ndarray]:
@@ -32,9 +34,9 @@ def cheap_paths(
     """
     call, count = describe_batch(f, x0, max(sizes), batch, None, Keywords(**keywords))
     solver = solver_for(call.description)
-    shared, items = data_for(solver, call, call.inputs)
     layout = layout_for(solver, _GROUP, threaded=True, exact=True)
     driver = Driver(solver, from_host=True, layout=layout)
+    shared, items = data_for(driver, call, call.inputs)
     # One more iteration goes on fitting the start exactly.
     controls = replace(shared.controls, max_iter=np.int32(steps + 1))
     shared = jax.device_put(shared._replace(x0=None, controls=controls))
@@ -56,10 +58,10 @@ def cheap_paths(
     chunks = over_chunks(driver, count, lambda driver, first: grow(driver, first, shared, sizes))
     chunks = [jax.tree.map(lambda *parts: np.stack(parts, axis=1), *found) for found in chunks]
     x, fun = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
-    return jax.tree.unflatten(solver.layout.tree, x), fun
+    return jax.tree.unflatten(call.description.given.tree, x), fun
 
 
 def _point_of(formulation: Formulation, layout: Any, stage: None, packed: Any) -> tuple[list[jax.Array], jax.Array]:
     best, d = packed.unpack(), formulation.description
-    arrays = lambda point: d.layout.split(scatter(point.z, d.units.slots(point.chosen), d.layout.size))
+    arrays = lambda point: d.given.split(scatter(point.z, d.units.slots(point.chosen), d.layout.size))
     return jax.vmap(arrays)(best.point), jnp.where(best.ending == Ending.NONFINITE, jnp.nan, best.point.value)

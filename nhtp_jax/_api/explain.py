@@ -20,7 +20,7 @@ class Plan:
     Attributes:
         restricted: Whether at least one product takes the fast path.
         reason: Why none does, or None.
-        newton_solver: "direct" or "conjugate gradients".
+        newton_solver: "direct" or "conjugate gradients", on the device that will run it.
         memory: About how many bytes a solve needs beyond its data, its result and its history included.
         shared_hessian: Whether `f` is quadratic and its whole Hessian is computed once.
         method: The one that will run: "newton", "pivoting" or "paper".
@@ -119,10 +119,12 @@ def explain(
     entries = max(stage.footprint for stage in stages) + formulation.entries(formulation.shared_constants)
     entries += shared_hessian * formulation.hessian_entries
     entries += 2 * 3 * (history_length(solver, call) or 0)  # the state of one stage holds it, and that of the next
+    refit = solver.newton.refit
+    factorises = method.name == "pivoting" or refit.direct or (refit.hands_over and not solver.hardware.is_cpu)
     return Plan(
         restricted=reason is None,
         reason=reason,
-        newton_solver="direct" if solver.newton.refit.direct else "conjugate gradients",
+        newton_solver="direct" if factorises else "conjugate gradients",
         memory=entries * solver.layout.dtype.itemsize,
         _findings=tuple(findings),
         shared_hessian=shared_hessian,

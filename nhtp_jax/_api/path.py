@@ -78,9 +78,9 @@ def path(
     solver = solver_for(call.description)
     ascending, order = np.unique([min(count, call.s) for count in counts], return_inverse=True)
 
-    def compute(inputs: Inputs, from_host: bool) -> Solution:
-        driver, data = Driver(solver, from_host=from_host), data_for(solver, call, inputs)
-        with progress_bar(progress and from_host, total=2 * len(ascending), unit=" solves") as move:
+    def compute(driver: Driver, inputs: Inputs) -> Solution:
+        data = data_for(driver, call, inputs)
+        with progress_bar(progress and driver.from_host, total=2 * len(ascending), unit=" solves") as move:
             return follow(
                 driver, *data, ascending=ascending, order=order, searches=call.options.effort > 0, report=move
             )

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._methods.formulation import ItemData, SharedData
 from .._methods.task import Controls
+from .._runtime.devices import upload
+from .._runtime.driver import Driver
 from .._runtime.solver import Solver
 from .call import Call, Inputs
 
@@ -29,7 +31,8 @@ def searches(call: Call) -> bool:
     return call.options.effort > 0 and has_choice and call.description.units.count > 1
 
 
-def data_for(solver: Solver, call: Call, inputs: Inputs) -> tuple[SharedData, ItemData]:
+def data_for(driver: Driver, call: Call, inputs: Inputs) -> tuple[SharedData, ItemData]:
+    solver = driver.solver
     options, real, history = call.options, solver.layout.dtype.type, history_length(solver, call)
     max_iter = history if options.history else options.max_iter
     controls = Controls(
@@ -41,6 +44,8 @@ def data_for(solver: Solver, call: Call, inputs: Inputs) -> tuple[SharedData, It
         max_iter=np.int32(_NO_CAP if max_iter is None else max_iter),
         history=history,
     )
+    if driver.from_host:
+        controls = upload(controls, beside=inputs)
     own = call.description.items or 0
     return SharedData(inputs.data[own:], inputs.bounds, controls, inputs.x0), ItemData(inputs.data[:own], inputs.target)
 

@@ -1,6 +1,7 @@
 """`solve`: one problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .._methods.task import Solution
@@ -89,12 +90,12 @@ def solve(
 
 
 def run(solver: Solver, call: Call, *, progress: bool = False) -> Result:
-    def compute(inputs: Inputs, from_host: bool) -> Solution:
-        with progress_bar(progress and from_host, unit=" iterations") as move:
+    def compute(driver: Driver, inputs: Inputs) -> Solution:
+        with progress_bar(progress and driver.from_host, unit=" iterations") as move:
             report = lambda best, _: move and move(best.tally.iterations, best.point.value)
-            driver = Driver(solver, from_host=from_host, report=report)
+            driver = replace(driver, report=report)
             stages = driver.needed_of(solver.method.stages + solver.method.deferred, searches=searches(call))
-            best = driver.run(stages, *driver.prepare(stages, *data_for(solver, call, inputs))).unpack()
+            best = driver.run(stages, *driver.prepare(stages, *data_for(driver, call, inputs))).unpack()
             report(best, 0)
         return best.solution
 

@@ -85,18 +85,27 @@ GPU = Hardware(
     keeps_columns=False,
 )
 _SCRATCH_SHARE = 6  # of the memory that JAX may use
+_SCRATCH_IN_CLUSTER = 2**31  # all processes must build the same programs, whatever memory each one has
+
+
+def largest_committed(arrays: Any) -> jax.Array | None:
+    """The array that decides where JAX runs a program, if any does. A trace hides it."""
+    concrete = [a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)]
+    return max((a for a in concrete if a.committed), key=lambda a: a.size, default=None)
+
+
+def default_device() -> Any:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
 def hardware_of(arrays: Any) -> Hardware:
-    """The costs of the device that holds `arrays`. A trace hides it, and the default device is then assumed."""
-    placed = [a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)]
-    device: Any
-    if placed:
-        device = next(iter(max(placed, key=lambda a: (a.committed, a.size)).sharding.addressable_devices))
-    else:
-        device = jax.default_device.value
-        device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+    """The costs of the device that will run a program on `arrays`."""
+    anchor = largest_committed(arrays)
+    device = default_device() if anchor is None else next(iter(anchor.sharding.addressable_devices))
     if device.platform == "cpu":
         return CPU
+    if jax.process_count() > 1:
+        return replace(GPU, scratch_bytes=_SCRATCH_IN_CLUSTER)
     memory = (device.memory_stats() or {}).get("bytes_limit")
     return replace(GPU, scratch_bytes=memory // _SCRATCH_SHARE) if memory else GPU

@@ -15,7 +15,8 @@ class Description(NamedTuple):
     program: Program
     equalities: Side | None
     aux: Side | None
-    layout: Layout
+    layout: Layout  # of the leaves that the program takes
+    given: Layout  # of the user's, which differ if they are many
     units: Units
     limits: Limits | None
     places: int

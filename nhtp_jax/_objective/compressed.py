@@ -61,7 +61,11 @@ class Compression(NamedTuple):
         """
         root = self.root
         if x is None:
-            x = -(root.signs * (root.inverse @ self.original.value_and_gradient(None)[1])) @ root.inverse
+            newton_step = lambda x: (
+                -(root.signs * (root.inverse @ self.original.value_and_gradient(x)[1])) @ root.inverse
+            )
+            x = newton_step(None)
+            x += newton_step(x)  # the first misses a large intercept by more than the noise
         value, slope = self.original.value_and_gradient(x)
         return x @ root.columns, slope, value - slope @ x
 

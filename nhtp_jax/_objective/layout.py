@@ -1,5 +1,6 @@
 """The user's pytree of real and complex arrays as one flat real vector."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,6 +49,16 @@ class Layout:
     @property
     def size(self) -> int:
         return self.leaves[-1].stop
+
+    def joined(self) -> "Layout":
+        """The same vector as a list of flat arrays, one for each run of leaves with one dtype."""
+        runs = [list(run) for _, run in itertools.groupby(self.leaves, lambda leaf: leaf.dtype)]
+        leaves = [Leaf(((run[-1].stop - run[0].start) // run[0].width,), run[0].dtype, run[0].start) for run in runs]
+        return Layout(jax.tree.structure([0] * len(leaves)), tuple(leaves), self.dtype)
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.leaves]
 
     def split(self, x: Array) -> list[Array]:
         arrays = []

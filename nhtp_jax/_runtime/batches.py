@@ -15,6 +15,7 @@ from .._core.stage import Stages
 from .._methods.formulation import Derived, Formulation, ItemData, SharedData
 from .._methods.task import Solution
 from .batch_layout import BatchLayout
+from .devices import without_debug_checks
 from .driver import Driver
 from .lanes import take_chunk
 from .solver import Solver
@@ -83,7 +84,8 @@ def over_chunks(driver: Driver, count: int, work: Callable[[Driver, int], Any], 
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def on_thread(first: int) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):  # JAX's settings are local to a thread
+        # JAX's settings are local to a thread.
+        with jax.enable_x64(x64), jax.default_device(device), without_debug_checks():
             return on_chunk(first)
 
     threads = ThreadPoolExecutor(layout.threads)

@@ -1,11 +1,50 @@
-"""Meshes: sharded data is left to the compiler, and a sharded batch is split by `shard_map`."""
+"""Where arrays go. Sharded data is left to the compiler, and a sharded batch is split by `shard_map`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
+
+from .._kernels.hardware import default_device, largest_committed
+
+
+@contextmanager
+def without_debug_checks() -> Iterator[None]:
+    """The methods use NaN and inf as markers and try points where f is undefined. The driver reads their scalars."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        yield
+
+
+def upload(tree: Any, *, beside: Any) -> Any:
+    """Puts loose arrays where the programs on `beside` will run. JAX would otherwise move them for each program."""
+    leaves, structure = jax.tree.flatten(tree)
+    anchor = largest_committed(beside)
+    if anchor is None:
+        home = {default_device()}
+        leaves = [a if isinstance(a, jax.Array) else jax.device_put(a) for a in leaves]
+        is_loose = [a.devices() != home and not a.committed for a in leaves]
+        move = _copier(None)
+    else:
+        is_loose = [not getattr(a, "committed", False) for a in leaves]
+        move = _mover(anchor.sharding)
+    moved = iter(move([a for a, loose in zip(leaves, is_loose) if loose]) if any(is_loose) else ())
+    return jax.tree.unflatten(structure, [next(moved) if loose else a for a, loose in zip(leaves, is_loose)])
+
+
+def _mover(beside: Any) -> Callable[[Any], Any]:
+    if not isinstance(beside, NamedSharding):
+        return lambda arrays: jax.device_put(arrays, beside) if len(beside.device_set) == 1 else arrays
+    return _copier(NamedSharding(beside.mesh, PartitionSpec()))
+
+
+@lru_cache(maxsize=8)
+def _copier(sharding: NamedSharding | None) -> Callable[[Any], Any]:
+    """Unlike `device_put`, it commits nothing to the default device, and sends nothing between processes."""
+    return jax.jit(lambda arrays: arrays, out_shardings=sharding)
 
 
 def _mesh_of(array: Any) -> Any:

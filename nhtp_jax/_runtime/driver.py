@@ -20,6 +20,7 @@ from .._methods.formulation import ItemData, SharedData, without_f
 from .._methods.task import Handoff
 from . import alone, lanes
 from .batch_layout import BatchLayout
+from .hosts import Agree, own_time
 from .solver import Solver
 
 _SLICE_SECONDS = 0.15
@@ -33,6 +34,7 @@ class Driver:
     Attributes:
         layout: That of the chunk, or None for one problem.
         report: After each slice, it hears the handoff and how many problems are still in the stage.
+        agree: Gives the time of a slice as all processes see it.
         compiling: Programs that other threads are compiling.
     """
 
@@ -40,6 +42,7 @@ class Driver:
     from_host: bool
     layout: BatchLayout | None = None
     report: Callable[[Handoff, int], Any] = lambda best, waiting: None
+    agree: Agree = own_time
     compiling: dict[Any, Future[Any]] = field(default_factory=dict)
 
     def needed_of(self, stages: Stages, *, searches: bool) -> Stages:
@@ -99,9 +102,9 @@ class Driver:
             state, best = self._kind.run_slice(self, stage, data, state, np.int32(steps))
             waiting = self._count(~stage.done(best.unpack()), data[1])
             self.report(best.unpack(), waiting)
+            steps = next_slice(steps, self.agree(time.perf_counter() - started))
             if not waiting:
                 return best
-            steps = next_slice(steps, time.perf_counter() - started)
 
     @property
     def _kind(self) -> Any:

@@ -1,6 +1,9 @@
 """The stages of the `newton` method for one problem. They follow from shapes and the hardware, never from a clock."""
 
+from collections.abc import Callable
+
 from ..._core.stage import Method
+from ..._kernels.hardware import CPU, Hardware
 from ..._objective.cost import Cost
 from ..description import Description
 from ..finish.confirm import Decompress
@@ -37,6 +40,15 @@ class NewtonPlan:
         self.footprint = (12 + 3 * equalities) * size + 4 * cost.largest_value + 3 * blocks + metric + factors
         self.state_entries = 3 * size + metric + rows + (16 + equalities) * refit.slots + 256
 
+    def _steps_within(self, work: Callable[[Hardware], float]) -> float:
+        """No device takes fewer than a CPU, or it would find worse supports."""
+        plans = (
+            [self]
+            if self.cost.hardware.is_cpu
+            else [self, NewtonPlan(self.description, Cost(self.cost.structure, CPU))]
+        )
+        return max(work(plan.cost.hardware) / plan.step_work for plan in plans)
+
     def polish(self, *, careful: bool) -> Polish:
         return Polish(
             refit=self.refit,
@@ -60,11 +72,14 @@ class NewtonPlan:
         descend = Descend(
             refit=self.refit,
             gradient=self.gradient,
-            growth_steps=max(1, min(structure.places, int(d.hardware.growth / self.step_work))),
+            growth_steps=max(1, min(structure.places, int(self._steps_within(lambda hardware: hardware.growth)))),
             footprint=self.footprint,
             work=self.step_work,
         )
-        plan = SearchPlan(self.cost, self.refit, self.gradient, curved=d.is_curved, in_batch=d.items is not None)
+        affordable, in_batch = self._steps_within(lambda hardware: hardware.search), d.items is not None
+        plan = SearchPlan(
+            self.cost, self.refit, self.gradient, affordable=affordable, curved=d.is_curved, in_batch=in_batch
+        )
         footprint = self.footprint + (plan.swaps.footprint if plan.swaps else 0)
         search = Search(plan=plan, has_target=d.has_target, footprint=footprint, work=self.step_work)
         quick, careful, check = self.polish(careful=False), self.polish(careful=True), self.saddle_check()

@@ -59,7 +59,7 @@ def _normal_part(system: System, weight: Array) -> Callable[[Array], Array]:
 
 
 class Whitening(NamedTuple):
-    """A factor of H on the tangent space. `filler` is the curvature that stands in for H on what is left of the slots."""
+    """A factor of H on the tangent space. The curvature `filler` stands in for H on what is left of the slots."""
 
     factor: Factor
     tangent: Array | None

@@ -57,18 +57,21 @@ class SearchPlan:
     swaps: None where ranking them costs too much.
     """
 
-    def __init__(self, cost: Cost, refit: RefitPlan, gradient: GradientPlan, *, curved: bool, in_batch: bool) -> None:
+    def __init__(
+        self, cost: Cost, refit: RefitPlan, gradient: GradientPlan, *, affordable: float, curved: bool, in_batch: bool
+    ) -> None:
+        """`affordable` is the number of steps that the usual patience pays for."""
         self.refit, self.gradient, self.structure = refit, gradient, cost.structure
         self.in_batch = in_batch
         self.step_work = refit.work + gradient.work
         most = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
-        steps = min(max(cost.hardware.search / self.step_work, _FEWEST_STEPS), most)
+        steps = min(max(affordable, _FEWEST_STEPS), most)
         work = steps * self.step_work
         # Where even the fewest steps cost more than the usual patience, a gain must be larger to be worth more of them.
-        progress = (PROGRESS_IN_BATCH if in_batch else PROGRESS) * max(1, work / cost.hardware.search)
+        progress = (PROGRESS_IN_BATCH if in_batch else PROGRESS) * max(1, steps / affordable)
         self.patience = Patience(work, progress)
         swaps = SwapPlan(
-            cost, gradient, is_plain=refit.is_plain, curved=curved, patience=max(work, cost.hardware.search)
+            cost, gradient, is_plain=refit.is_plain, curved=curved, patience=max(steps, affordable) * self.step_work
         )
         self.swaps = swaps if swaps.affordable else None
         self.round = 2 * round(min(max(steps / 10, _SHORT_ROUND), steps / 2) / 2)
