@@ -190,3 +190,12 @@ def test_path_is_exact_in_the_order_given_and_compiles_once():
 def test_wrong_sizes(sizes):
     with pytest.raises((TypeError, ValueError), match="sizes"):
         nhtp.path(jnp.sum, np.zeros(3), sizes)
+
+
+def test_a_wide_group_gets_no_block_that_costs_more_than_its_data():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((200, 4500)), rng.standard_normal(200)
+    f, keywords = lambda x: jnp.sum((A @ x - b) ** 2) + x @ x, {"groups": np.minimum(np.arange(4500), 3000)}
+    assert nhtp.explain(f, np.zeros(4500), 1, **keywords).memory < 1500**2 * 8
+    wide = A[:, 3000:]
+    close(nhtp.solve(f, np.zeros(4500), 1, **keywords).fun, b @ np.linalg.solve(wide @ wide.T + np.eye(200), b))

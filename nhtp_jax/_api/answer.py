@@ -15,7 +15,6 @@ from .._implicit import Changes, derivative_entries, tangents
 from .._kernels.indexing import scatter
 from .._methods.formulation import Formulation
 from .._methods.task import Solution
-from .._objective.layout import flatten
 from .._runtime.devices import on_automatic_axes, spread_of, upload, without_debug_checks
 from .._runtime.driver import Driver
 from .._runtime.hosts import in_step
@@ -54,7 +53,10 @@ def answer(solver: Solver, inputs: Inputs, compute: Compute) -> Result:
 
     def presented(solution: Solution, inputs: Inputs) -> Result:
         program = solver.programs.jit(present, solver, outermost=not traced, is_brief=solver.is_small)
-        return program(solution, inputs.data if solver.description.aux else [])
+        result, given = program(solution, inputs.data if solver.description.aux else []), solver.description.given
+        if given == solver.layout:
+            return result
+        return replace(result, x=given.parted(result.x), support=given.parted(result.support))
 
     inputs = jax.tree.map(detached, inputs)
     borrowed = any(isinstance(value, np.ndarray) and may_borrow(value) for value in jax.tree.leaves(inputs))
@@ -146,12 +148,7 @@ def present(_: Formulation, solver: Solver, solution: Solution, data: list[Any])
 
 
 def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any]) -> Result:
-    layout, units, program, side = (
-        solver.description.given,
-        solver.units,
-        solver.description.program,
-        solver.description.aux,
-    )
+    layout, units, program, side = solver.layout, solver.units, solver.description.program, solver.description.aux
 
     def one(solution: Solution) -> Result:
         slots = units.slots(solution.chosen)
@@ -170,9 +167,7 @@ def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any
     result = jax.vmap(one)(solution) if stacked else one(solution)
     if side is None:
         return result
-    aux_at = lambda member: program.evaluate(
-        side, solver.layout.split(flatten(member[0], layout.dtype)), member[1] + data
-    )
+    aux_at = lambda member: program.evaluate(side, member[0], member[1] + data)
     members = (jax.tree.leaves(result.x), items)
     aux = for_each(solver, aux_at, members, solver.formulation.footprint) if stacked else aux_at(members)
     return replace(result, aux=aux)

@@ -55,7 +55,7 @@ class Tally(NamedTuple):
     def empty(length: int | None, dtype: Any) -> "Tally":
         return Tally(jnp.int32(0), None if length is None else History(*[jnp.full(length, jnp.nan, dtype)] * 3))
 
-    def record(self, counts: Array | bool, **entries: Array) -> "Tally":
+    def record(self, counts: Array | bool, **entries: Array | float) -> "Tally":
         """One more iteration, if it `counts`."""
         history = self.history
         if history is not None and len(history.fun):

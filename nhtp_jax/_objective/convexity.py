@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .jaxpr.program import Op, Type, Values, apply
+from .jaxpr.program import Values, apply, is_inner_product
 from .objective import Objective
 from .structure import Structure, is_entrywise
 
@@ -33,18 +33,10 @@ def affine_arguments(structure: Structure) -> list[int] | None:
         if source is not None and keeps_entries:
             origin.update(dict.fromkeys(op.outputs, source))
         if not is_linear:
-            if source is None or not (keeps_entries or _is_inner_product(op, types)):
+            if source is None or not (keeps_entries or is_inner_product(op, types)):
                 return None
             arguments.add(source)
     return sorted(arguments)
-
-
-def _is_inner_product(op: Op, types: Sequence[Type]) -> bool:
-    if op.name != "dot_general":
-        return False
-    (summed, others), (batch, other_batch) = op.params["dimension_numbers"]
-    first, second = (types[v].shape for v in op.inputs)
-    return (first, summed, batch) == (second, others, other_batch) and len(summed) + len(batch) == len(first)
 
 
 def is_surely_convex(objective: Objective, x: Array, ys: Sequence[Array]) -> Array:

@@ -70,8 +70,13 @@ class CurvaturePlan:
         from_columns = self.from_columns and units.grouped and dense_sweep <= _DENSE_SWEEP_ENTRIES
         if units.width == 1 or not (self.by_products or (from_columns and self._groups_span_columns())):
             return []
-        limit = max(_GROUP_BLOCK_ENTRIES, 16 * units.size)
-        return [table for table in units.size_classes() if table.size * table.shape[1] <= limit]
+        return [table for table in units.size_classes() if self._affords_blocks(*table.shape)]
+
+    def _affords_blocks(self, count: int, width: int) -> bool:
+        """Inverting them may not cost much more than forming them from the data, or than a short search."""
+        entries, hardware = count * width**2, self.cost.hardware
+        fits = entries <= max(_GROUP_BLOCK_ENTRIES, 16 * self.structure.units.size)
+        return fits and entries * width * hardware.elementwise <= max(hardware.search, width * self.cost.gradient) / 4
 
     def _groups_span_columns(self) -> bool:
         return any(p.columns_per_unit > 1 for p in self.structure.products)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +33,12 @@ def flatten(arrays: Sequence[Any], dtype: Any) -> Array:
     return jnp.concatenate([part.astype(dtype).ravel() for part in parts])
 
 
+@partial(jax.jit, static_argnums=2)
+def _part(array: Array, start: int, shape: tuple[int, ...]) -> Array:
+    """`start` is traced, so that leaves of one shape share a compilation."""
+    return lax.dynamic_slice_in_dim(array, start, math.prod(shape), -1).reshape(array.shape[:-1] + shape)
+
+
 @dataclass(frozen=True)
 class Layout:
     tree: Any
@@ -52,9 +59,18 @@ class Layout:
 
     def joined(self) -> "Layout":
         """The same vector as a list of flat arrays, one for each run of leaves with one dtype."""
-        runs = [list(run) for _, run in itertools.groupby(self.leaves, lambda leaf: leaf.dtype)]
+        runs = self._runs()
         leaves = [Leaf(((run[-1].stop - run[0].start) // run[0].width,), run[0].dtype, run[0].start) for run in runs]
         return Layout(jax.tree.structure([0] * len(leaves)), tuple(leaves), self.dtype)
+
+    def parted(self, joined: Sequence[Array]) -> Any:
+        """The tree, from arrays in the layout `joined()`. They may have leading axes."""
+        pairs = zip(self._runs(), joined)
+        parts = [_part(a, (leaf.start - run[0].start) // leaf.width, leaf.shape) for run, a in pairs for leaf in run]
+        return jax.tree.unflatten(self.tree, parts)
+
+    def _runs(self) -> list[list[Leaf]]:
+        return [list(run) for _, run in itertools.groupby(self.leaves, lambda leaf: leaf.dtype)]
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:

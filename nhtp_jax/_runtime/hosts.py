@@ -54,8 +54,9 @@ def _largest_among(devices: tuple[Any, ...]) -> Callable[[list[float]], np.ndarr
 
     def largest(own: list[float]) -> np.ndarray:
         shape, by_rows = (len(devices), len(own)), NamedSharding(mesh, PartitionSpec("all"))
+        rows = jax.make_array_from_callback(shape, by_rows, lambda _: np.array([own], np.float32))
         with jax.set_mesh(mesh):
-            return np.asarray(maximum(jax.make_array_from_callback(shape, by_rows, lambda _: np.float32([own]))))
+            return np.asarray(maximum(rows))
 
     return largest
 

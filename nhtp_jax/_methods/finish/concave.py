@@ -57,7 +57,7 @@ class SecondOrder:
         length = 4 * (jnp.sqrt(level / -diagonal) + jnp.abs(self.gradient / diagonal))
         ends = task.region.reach(length, to_bounds=task.objective.structure.quadratic)
         gains = [-end * (self.gradient + diagonal * end / 2) for end in ends]
-        step, gain = jnp.where(gains[0] > gains[1], *ends), jnp.maximum(*gains)
+        step, gain = jnp.where(gains[0] > gains[1], ends[0], ends[1]), jnp.maximum(*gains)
         gain = jnp.where((diagonal < 0) & (self.x == 0) & (gain > 0), gain, 0)
 
         def taking(count: Array) -> Array:

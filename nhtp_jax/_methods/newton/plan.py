@@ -37,7 +37,8 @@ class NewtonPlan:
         metric = vectors * size + sum(2 * t.size * t.shape[1] for t in gradient.tables)
         rows, blocks = sum(product.result.size for product in structure.products), cost.block_entries(structure.places)
         factors = (refit.direct or refit.hands_over) * (blocks + refit.slots * (4 * refit.slots + cost.largest_value))
-        self.footprint = (12 + 3 * equalities) * size + 4 * cost.largest_value + 3 * blocks + metric + factors
+        columns = blocks if refit.keeps_columns else 3 * blocks  # those that are kept are replaced in place
+        self.footprint = (12 + 3 * equalities) * size + 4 * cost.largest_value + columns + metric + factors
         self.state_entries = 3 * size + metric + rows + (16 + equalities) * refit.slots + 256
 
     def _steps_within(self, work: Callable[[Hardware], float]) -> float:

@@ -71,6 +71,15 @@ class Program:
         return jax.tree.unflatten(side.tree, [jnp.asarray(values[v]) for v in side.outputs])
 
 
+def is_inner_product(op: Op, types: Sequence[Type]) -> bool:
+    """Whether it multiplies two arrays entry by entry, and sums over some of their axes."""
+    if op.name != "dot_general":
+        return False
+    (summed, others), (batch, other_batch) = op.params["dimension_numbers"]
+    first, second = (types[v].shape for v in op.inputs)
+    return (first, summed, batch) == (second, others, other_batch) and len(summed) + len(batch) == len(first)
+
+
 def needed(ops: Sequence[Op], outputs: Iterable[int]) -> tuple[Op, ...]:
     """The operations that `outputs` depend on, and those with effects."""
     wanted, kept = set(outputs), []

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import lax
 
-from .program import Op
+from .program import Op, is_inner_product
 
 if TYPE_CHECKING:
     from .capture import Scope
@@ -74,17 +74,16 @@ def _is_sum_of_squares(scope: "Scope", variable: int) -> bool:
     op = scope.producers.get(variable)
     if op is None:
         return False
-    if op.name in ("reduce_sum", "add", "broadcast_in_dim", "reshape", "real"):
+    if op.name in ("reduce_sum", "add", "broadcast_in_dim", "reshape", "real", "concatenate"):
         return all(_is_sum_of_squares(scope, v) for v in op.inputs)
-    is_inner_product = op.name == "dot_general" and len(scope.type(op.inputs[0]).shape) == 1
-    is_inner_product = is_inner_product and not scope.type(variable).shape
-    if op.name == "mul" or is_inner_product:
+    is_inner = is_inner_product(op, scope.store.types)
+    if op.name == "mul" or is_inner:
         conjugates = [scope.producers[v].inputs[0] for v in op.inputs if scope.name_of(v) == "conj"]
         if any(v in op.inputs for v in conjugates):
             return True
     if jnp.issubdtype(scope.type(variable).dtype, jnp.complexfloating):
         return False
-    if is_inner_product:
+    if is_inner:
         return op.inputs[0] == op.inputs[1]
     return _even_power(scope, op.name, op.inputs, op.params) > 0
 
