@@ -187,7 +187,8 @@ def test_compressed_rows_give_the_plain_fit(sparsity, dtype):
     used = model.transform(A).astype(float)
     assert chosen(model) == [0, 4] if sparsity == "bic" else not model.support_[7]
     assert model.coef_.dtype == dtype
-    close(model.predict(A), LinearRegression(tol=1e-10).fit(used, b, weights).predict(used), dtype)
+    used, roots = np.c_[used - used.mean(axis=0), np.ones(len(used))], np.sqrt(weights, dtype=float)
+    close(model.predict(A), used @ np.linalg.lstsq(roots[:, None] * used, roots * b)[0], dtype)
 
 
 def test_progress_changes_no_answer(capsys):

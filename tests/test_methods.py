@@ -146,6 +146,7 @@ def test_quadratics_of_one_size_share_the_programs_of_pivoting():
     assert {name for name in seen if "nhtp" in name} == {
         "jit(nhtp_derive)",
         "jit(nhtp_apply_Confirm)",
+        "jit(nhtp_apply_RefuseSaddle)",
         "jit(nhtp_present)",
     }
 

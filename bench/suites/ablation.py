@@ -34,8 +34,8 @@ def _no_swaps(search: Search) -> Search:
     return replace(search, plan=_copy_with(search.plan, swaps=None, swap_round=0))
 
 
-def _no_stand_ins(search: Search) -> Search:
-    return replace(search, plan=_copy_with(search.plan, swaps=_copy_with(search.plan.swaps, stand_ins=0)))
+def _swap_fields(**fields: Any) -> Callable[[Search], Search]:
+    return lambda search: replace(search, plan=_copy_with(search.plan, swaps=_copy_with(search.plan.swaps, **fields)))
 
 
 def _no_broadening(descend: Descend) -> Descend:
@@ -62,7 +62,8 @@ HEURISTICS = {
     "newton: swaps": Heuristic(Search, _no_swaps, 1, ("bounded", "coherent", "noisy", "grouped", "classes")),
     "newton: tabu": Heuristic(Search, _fields(longest_tabu=0), 1, ("noisy", "coherent", "classes")),
     "newton: restarts": Heuristic(Search, _fields(restart_after=10**9), 1, ("classes", "coherent", "noisy")),
-    "newton: stand-ins": Heuristic(Search, _no_stand_ins, 1, ("spikes", "grouped")),
+    "newton: stand-ins": Heuristic(Search, _swap_fields(stand_ins=0), 1, ("spikes", "grouped")),
+    "newton: calibration": Heuristic(Search, _swap_fields(calibrates=False), 1, ("words",)),
     "pivoting: damping": Heuristic(ForwardSelection, _fields(damping=0), 0, _QUADRATICS),
     "pivoting: hard thresholding": Heuristic(HardThresholding, _fields(most_steps=0), 0, ("easy", "coherent")),
     "pivoting: momentum": Heuristic(PivotSearch, _fields(momentum=0), 1, _QUADRATICS),

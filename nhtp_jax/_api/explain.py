@@ -120,7 +120,7 @@ def explain(
     entries += shared_hessian * formulation.hessian_entries
     entries += 2 * 3 * (history_length(solver, call) or 0)  # the state of one stage holds it, and that of the next
     refit = solver.newton.refit
-    factorises = method.name == "pivoting" or refit.direct or (refit.hands_over and not solver.hardware.is_cpu)
+    factorises = refit.direct or (refit.hands_over and not solver.hardware.is_cpu)
     return Plan(
         restricted=reason is None,
         reason=reason,

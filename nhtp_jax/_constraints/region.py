@@ -26,6 +26,9 @@ class Region:
         bounds, whole = self.bounds and (take(self.bounds[0], slots), take(self.bounds[1], slots)), self.constraint
         return Region(bounds, whole and (lambda z: whole(scatter(z, slots, size))), self.rows, self.curved)
 
+    def clip(self, z: Array) -> Array:
+        return clip(z, self.bounds)
+
     def project(self, z: Array, weight: Array) -> tuple[Array, ConstraintState | None]:
         if self.constraint is None:
             return clip(z, self.bounds), None

@@ -34,7 +34,7 @@ class GradientPlan:
 
     def __init__(self, cost: Cost, refit: RefitPlan, *, has_equalities: bool) -> None:
         structure, free = cost.structure, len(cost.structure.units.free)
-        self.curvature = CurvaturePlan(cost)
+        self.curvature, self.has_equalities = CurvaturePlan(cost), has_equalities
         self.size, self.tables = structure.layout.size, self.curvature.tables
         affordable = free <= _MOST_ABSORBED and free * structure.layout.size <= 2**24
         self.absorbs_free = free > 0 and affordable and not has_equalities

@@ -11,6 +11,7 @@ from ...._kernels.reductions import diagonal_of
 from ...metric import Metric
 from ..full_gradient import FullGradient, GradientPlan, curvature_at
 from ..refit.newton import Fit, Newton
+from .calibration import Calibration, calibrate
 
 
 class Model(NamedTuple):
@@ -22,6 +23,7 @@ class Model(NamedTuple):
     coupling: Array  # (slots, candidates, width)
     blocks: Array  # the Hessian on each candidate
     slopes: Array  # (candidates, width)
+    calibration: Calibration | None = None
 
 
 def whole_model(plan: GradientPlan, newton: Newton, fit: Fit, full: FullGradient, metric: Metric) -> Model:
@@ -41,13 +43,14 @@ def whole_model(plan: GradientPlan, newton: Newton, fit: Fit, full: FullGradient
     )
 
 
-def shortlist_model(newton: Newton, fit: Fit, full: FullGradient, shortlist: Array) -> Model:
+def shortlist_model(newton: Newton, fit: Fit, full: FullGradient, shortlist: Array, *, calibrated: bool) -> Model:
     task, own = newton.task, len(fit.sample.z)
     objective, both = task.objective, jnp.concatenate([newton.chosen, shortlist])
     slots = objective.units.slots(both)
     z = take(full.x, slots)
-    hessian = objective.restrict(both).hessian(z, ys=fit.sample.products)
-    hessian += task.region.on(slots, objective.size).bend(z, fit.sample.constraints, jnp.eye(len(z), dtype=z.dtype))
+    local, region = objective.restrict(both), task.region.on(slots, objective.size)
+    hessian = local.hessian(z, ys=fit.sample.products)
+    hessian += region.bend(z, fit.sample.constraints, jnp.eye(len(z), dtype=z.dtype))
     if objective.units.width == 1:
         coordinates, coupling = slots[own:, None], hessian[:own, own:, None]
         blocks = diagonal_of(hessian)[own:, None, None]
@@ -55,7 +58,14 @@ def shortlist_model(newton: Newton, fit: Fit, full: FullGradient, shortlist: Arr
         table = objective.units.slot_table(both)[len(newton.chosen) :]
         coordinates, coupling = take(slots, table, objective.size), jnp.moveaxis(take(hessian[:, :own], table), 2, 0)
         blocks = diagonal_blocks(hessian, table)
-    return Model(shortlist, coordinates, hessian[:own, :own], coupling, blocks, take(full.gradient, coordinates))
+    model = Model(shortlist, coordinates, hessian[:own, :own], coupling, blocks, take(full.gradient, coordinates))
+    if not calibrated:
+        return model
+    slopes, parts = jnp.pad(model.slopes[:, 0], (own, 0)), (slice(len(objective.units.free), own), slice(own, None))
+    found = calibrate(
+        local, region, z, fit.sample.products, slopes=slopes, curvatures=diagonal_of(hessian), parts=parts
+    )
+    return model._replace(calibration=found)
 
 
 def with_equalities(model: Model, newton: Newton, fit: Fit, x: Array, metric: Metric) -> Model:

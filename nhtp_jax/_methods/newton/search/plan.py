@@ -18,6 +18,7 @@ _SHORT_ROUND = 20
 class SwapPlan:
     """Attributes:
     shortlist: The number of candidates that are ranked, or None for all.
+    calibrates: Whether the model on a shortlist is checked against f itself.
     at_once: The most swaps that one proposal makes.
     is_partial: Whether a ranking may miss the best candidate.
     proposals: The most working sets that a ranking proposes.
@@ -30,6 +31,8 @@ class SwapPlan:
         wide, pairs = units.capacity(places + shortlist), places * shortlist * units.width**2
         measuring = cost.hessian_block(places + shortlist)
         short_work = measuring + cost.gradient + 8 * hardware.elementwise * pairs * units.width
+        self.calibrates = units.width == 1 and not structure.quadratic and not gradient.has_equalities
+        calibrating = self.calibrates * (places + 4 * shortlist) * cost.rest_of_many / 2
         short_fits = cost.fits(wide, wide) and pairs <= hardware.dense_entries
 
         # Ranking every candidate needs the exact diagonal. It finds those that a gradient does not show.
@@ -40,7 +43,7 @@ class SwapPlan:
         whole = possible and whole_work <= max(patience / 40, short_work)
 
         self.shortlist = None if whole else shortlist
-        self.work = (whole_work if whole else short_work) + 8 * hardware.wait
+        self.work = (whole_work if whole else short_work + calibrating) + 8 * hardware.wait
         self.affordable = (whole or short_fits) and self.work <= patience / 4
         candidates = self.shortlist or units.count
         self.exact, self.stand_ins = is_plain, 0.5

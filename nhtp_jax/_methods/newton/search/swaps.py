@@ -44,7 +44,8 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     if plan.shortlist is None:
         model = whole_model(gradient, newton, fit, here.full, here.metric)
     else:
-        model = shortlist_model(newton, fit, here.full, _shortlist(plan, plan.shortlist, gradient, here, is_used))
+        shortlist = _shortlist(plan, plan.shortlist, gradient, here, is_used)
+        model = shortlist_model(newton, fit, here.full, shortlist, calibrated=plan.calibrates)
     if fit.sample.constraints is not None:
         model = with_equalities(model, newton, fit, here.full.x, here.metric)
     change = _changes(model, here)
@@ -130,7 +131,13 @@ def _entry_changes(
     slopes = model.slopes.T - force[:, None] * response[first:]
     curvatures = remaining[None, :] + stiffness[:, None] * response[first:] ** 2
     step = clip(-slopes / curvatures, bounds and (bounds[0].T, bounds[1].T))
-    return force * z[first:] / 2, -step * (slopes + curvatures * step / 2)
+    loss, gain = force * z[first:] / 2, -step * (slopes + curvatures * step / 2)
+    if model.calibration is None:
+        return loss, gain
+    # What a candidate gains by standing in for a unit is scaled like that unit's loss.
+    step = clip(-model.slopes.T / remaining, bounds and (bounds[0].T, bounds[1].T))
+    alone, (leaving, entering) = -step * (model.slopes.T + remaining * step / 2), model.calibration
+    return leaving * loss, leaving[:, None] * (gain - alone) + entering * alone
 
 
 def _group_changes(
