@@ -70,10 +70,12 @@ class Polish(Stage):
         polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.
         out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trials >= MOST_TRIALS)
+        # Rounding can outweigh the multiplier of a curved equality, and so distort the Hessian.
+        is_doubtful = fit.direction.weak | (task.region.curved & stalled & (gain > 2 * epsilon * jnp.abs(value)))
         status = first_that(
             ((best.ending == Ending.NONFINITE) | ~jnp.isfinite(value), Status.NONFINITE),
             (~point.feasible, Status.INFEASIBLE),
-            (fit.direction.weak & (not self.careful), NEEDS_CARE),
+            (is_doubtful & (not self.careful), NEEDS_CARE),
             (stalled | polished, Status.STALLED),
             (out_of_steps, Status.MAX_ITER),
             otherwise=UNDECIDED,

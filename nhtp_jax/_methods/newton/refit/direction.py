@@ -18,7 +18,7 @@ INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
 _UNCURVED = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
-_UNRESOLVED = 30  # the doubt where the second factorisation fails, on curvature that is negative or noise
+_UNRESOLVED = 100  # the doubt where the second factorisation fails, on curvature that is negative or noise
 _GRADIENT_NOISE = 0.7  # times epsilon, under Jacobi scaling and in units of the root of f
 
 

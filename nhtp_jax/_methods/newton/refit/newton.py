@@ -76,6 +76,8 @@ class Newton:
         self.blocks = blocks and tuple(block._replace(targets=None) for block in local.blocks)
         self.region = task.region.on(local.slots, task.objective.size)
         self.scale = take(metric.scale, local.slots, 1)
+        if self.region.curved:  # the equalities add curvature of their own, which the metric lacks
+            self.scale = jnp.maximum(self.scale, task.epsilon**0.5 * jnp.where(local.live, self.scale, 0).max())
         self.weight = jnp.where(local.live, lax.rsqrt(self.scale), 0)
         self.absorbed = None if metric.absorbed is None else take(metric.absorbed.T, local.slots)
         self.diagonal = jnp.abs(take(metric.diagonal, local.slots))
