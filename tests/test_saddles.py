@@ -53,6 +53,15 @@ def test_a_saddle_that_the_bounds_close_is_a_minimum(dtype):
     assert result.converged and result.fun == 0
 
 
+@both
+def test_a_concave_pair_shows_in_any_units_of_an_entry_without_curvature(method):
+    Q, c = np.eye(8), np.r_[-1.0, -1, -1, np.zeros(5)]
+    Q[7, 7] = 0
+    for unit in (1e-6, 1.0, 1e6):
+        Q[6, 7] = Q[7, 6] = unit
+        assert not nhtp.solve(quadratic, np.zeros(8), 3, args=(Q, c), options=Options(method=method)).converged
+
+
 def test_wells_of_a_function_that_is_not_quadratic():
     depths = np.arange(1.0, 11)
     result = nhtp.solve(lambda x: depths @ ((x**2 - 1) ** 2 - 1), np.zeros(10), 3, options=Options(effort=0))

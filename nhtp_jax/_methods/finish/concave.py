@@ -27,18 +27,29 @@ class SecondOrder:
     def __init__(self, task: Task, metric: Metric, point: Point, *, negligible: Array) -> None:
         objective, units = task.objective, task.objective.units
         self.task, self.metric, self.x = task, metric, task.expand(point)
-        self.scale = jnp.maximum(jnp.abs(metric.diagonal), metric.scale)
-        self.weight, self.used = lax.rsqrt(self.scale), units.used(self.x)
         self._around = Linearised(objective.outer, self.x, objective.full_products(self.x))
+        self.scale = self._jacobi_scale()
+        self.weight, self.used = lax.rsqrt(self.scale), units.used(self.x)
         gradient, fitted = objective.pull_back(self._around.slopes), self.weight * units.coordinates(self.used)
         self.gradient, self._constraints = task.region.lagrangian(gradient, self.x, task.region.touch(self.x), fitted)
         self._may_move = (self.weight * self.gradient) ** 2 <= 2 * negligible
         self._may_move |= ~task.region.holds_back(self.gradient, self.x)
 
-    def product(self, direction: Array) -> Array:
+    def _jacobi_scale(self) -> Array:
+        """Where the diagonal is zero, the size of the entry's coupling with the others gives its scale."""
+        diagonal, size = self.metric.diagonal, len(self.x)
+        scale = jnp.maximum(jnp.abs(diagonal), self.metric.scale)
+        probe = lambda seed: (noise.uniform(jnp.arange(size), seed) - 0.5).astype(scale.dtype) * lax.rsqrt(scale)
+        image = lambda seed: self._own_product(jnp.where(diagonal == 0, 0, probe(seed)))
+        coupling = 12 * jnp.mean(jax.vmap(image)(np.arange(_STARTS, dtype=np.int32)) ** 2, axis=0)
+        return jnp.where((diagonal == 0) & (coupling > 0) & (coupling < jnp.inf), coupling, scale)
+
+    def _own_product(self, direction: Array) -> Array:
         objective = self.task.objective
-        own = objective.pull_back(self._around.change(direction, objective.full_products(direction)))
-        return own + self.task.region.bend(self.x, self._constraints, direction)
+        return objective.pull_back(self._around.change(direction, objective.full_products(direction)))
+
+    def product(self, direction: Array) -> Array:
+        return self._own_product(direction) + self.task.region.bend(self.x, self._constraints, direction)
 
     def curvature(self, direction: Array) -> Array:
         """Under Jacobi scaling. It is NaN for a direction of zero."""
