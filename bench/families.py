@@ -8,6 +8,7 @@ import optax
 from numpy import ndarray
 from numpy.random import Generator
 
+from . import operators
 from .data import logistic, squares
 
 
@@ -15,7 +16,7 @@ class Problem(NamedTuple):
     f: Callable[..., Any]
     x0: ndarray
     s: int
-    args: tuple[ndarray, ndarray]
+    args: tuple[ndarray, ...]
     keywords: dict[str, Any] | None = None
 
 
@@ -93,6 +94,28 @@ def creased(rng: Generator) -> Problem:
     return Problem(_huber, np.zeros(200), 10, (A, A @ _signal(rng, 200, 10) + 0.01 * rng.standard_cauchy(60)))
 
 
-FAMILIES = {
-    f.__name__: f for f in (easy, noisy, coherent, blurred, bounded, grouped, spikes, large, classes, words, creased)
-}
+def spots(rng: Generator) -> Problem:
+    """Under a blur that has no matrix."""
+    G, X = operators.blur(24), abs(_signal(rng, 96**2, 24)).reshape(96, 96)
+    return Problem(operators.blurred_squares, 0 * X, 24, (G, G @ X @ G.T + 0.02 * rng.standard_normal((24, 24))))
+
+
+def field(rng: Generator) -> Problem:
+    """Too many spots for stepwise selection."""
+    G, X = operators.blur(96), (_signal(rng, 384**2, 150) != 0).reshape(384, 384) * rng.uniform(1, 3, (384, 384))
+    return Problem(operators.blurred_squares, 0 * X, 150, (G, G @ X @ G.T + 0.02 * rng.standard_normal((96, 96))))
+
+
+def steps(rng: Generator) -> Problem:
+    y = np.cumsum(_signal(rng, 4000, 30)) + 0.1 * rng.standard_normal(4000)
+    return Problem(operators.step_squares, 0 * y, 30, (y,))
+
+
+def bearings(rng: Generator) -> Problem:
+    A, Y = operators.steering(), operators.bearings(rng.integers(2**31), coherent=True).Y
+    rows = np.arange(A.shape[1])[:, None]
+    return Problem(operators.complex_squares, np.zeros((len(rows), 20), complex), 4, (A, Y), {"groups": rows})
+
+
+_WITH_MATRICES = easy, noisy, coherent, blurred, bounded, grouped, spikes, large, classes, words, creased
+FAMILIES = {f.__name__: f for f in (*_WITH_MATRICES, spots, field, steps, bearings)}

@@ -170,7 +170,7 @@ def _insulated(
     return replace(
         local,
         constants={
-            v: _insulate(value, sound, however_large=v in changing & elsewhere) for v, value in constants.items()
+            v: _insulate(value, sound, however_large=v in changing & elsewhere) for v, value in local.constants.items()
         },
         blocks=tuple(
             block._replace(columns=_insulate(block.columns, sound, however_large=True)) for block in local.blocks

@@ -11,8 +11,8 @@ from helpers import close, logistic, planted, squares
 import nhtp_jax as nhtp
 from bench.audit.internals import prepared
 from nhtp_jax import Options, Status
-from nhtp_jax._objective.convexity import is_surely_convex
 from nhtp_jax._objective.objective import Objective
+from nhtp_jax._objective.terms import is_surely_convex
 
 both = pytest.mark.parametrize("method", ["newton", "pivoting"])
 

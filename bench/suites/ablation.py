@@ -12,6 +12,7 @@ from nhtp_jax._api.call import Keywords, describe
 from nhtp_jax._api.solve import run as run_solver
 from nhtp_jax._methods.newton.descend import Descend
 from nhtp_jax._methods.newton.search.stage import Search
+from nhtp_jax._methods.newton.stepwise.stage import Stepwise
 from nhtp_jax._methods.pivoting.search import PivotSearch
 from nhtp_jax._methods.pivoting.stages import ForwardSelection, HardThresholding
 from nhtp_jax._runtime.solver import Solver
@@ -64,6 +65,11 @@ HEURISTICS = {
     "newton: restarts": Heuristic(Search, _fields(restart_after=10**9), 1, ("classes", "coherent", "noisy")),
     "newton: stand-ins": Heuristic(Search, _swap_fields(stand_ins=0), 1, ("spikes", "grouped")),
     "newton: calibration": Heuristic(Search, _swap_fields(calibrates=False), 1, ("words",)),
+    "newton: crowding": Heuristic(
+        Descend, _fields(crowded_steps=None), 0, ("spots", "field", "steps", "bearings", "large")
+    ),
+    "newton: stepwise swaps": Heuristic(Stepwise, _fields(swaps=False), 0, ("spots", "steps", "bearings")),
+    "newton: stepwise restarts": Heuristic(Stepwise, _fields(restarts=False), 1, ("spots", "steps", "bearings")),
     "pivoting: damping": Heuristic(ForwardSelection, _fields(damping=0), 0, _QUADRATICS),
     "pivoting: hard thresholding": Heuristic(HardThresholding, _fields(most_steps=0), 0, ("easy", "coherent")),
     "pivoting: momentum": Heuristic(PivotSearch, _fields(momentum=0), 1, _QUADRATICS),

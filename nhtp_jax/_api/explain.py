@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._methods.formulation import Formulation
+from .._methods.newton.descend import DescendApart
+from .._methods.newton.stepwise.stage import Stepwise
 from .._objective.cost import Cost
 from .._objective.product import Product
 from .._runtime.solver import solver_for
@@ -12,13 +14,15 @@ from .call import Keywords, describe
 from .options import Options
 from .setup import history_length, searches
 
+_CROWDED = {Stepwise: "stepwise selection, with swaps", DescendApart: "only the best of them joins"}
+
 
 @dataclass(frozen=True, repr=False)
 class Plan:
     """What was found in `f`. Print it. Later releases may add fields.
 
     Attributes:
-        restricted: Whether at least one product takes the fast path.
+        restricted: Whether at least one product or operator takes the fast path.
         reason: Why none does, or None.
         newton_solver: "direct" or "conjugate gradients", on the device that will run it.
         memory: About how many bytes a solve needs beyond its data, its result and its history included.
@@ -100,7 +104,11 @@ def explain(
     structure, method, formulation, units = solver.structure, solver.method, solver.formulation, solver.units
     formulation.check_differentiable()
     obstacles = list(dict.fromkeys(structure.obstacles))
-    reason = None if structure.products else "; ".join(obstacles) or "f has no product of x with a data matrix"
+    reason = (
+        None
+        if structure.products or structure.kept
+        else "; ".join(obstacles) or "f has no product of x with a data matrix"
+    )
     cost, shared_hessian = Cost(structure, solver.hardware), formulation.forms_hessian
     fast_path = f"no, because {reason}" if reason else f"yes, for {cost.restricted_share:.0%} of the work of f"
     findings = [
@@ -108,8 +116,12 @@ def explain(
         f"Method: {method.name}, {'with' if searches(call) and method.swaps else 'without'} swaps",
         f"Fast path: {fast_path}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
+        *([f"  restricted: an operator, with columns of {structure.column_length} numbers"] if structure.kept else []),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),
         f"Hessian: {_hessian(formulation)}",
+    ]
+    findings += [
+        f"If the best candidates are near copies: {_CROWDED[type(s)]}" for s in method.stages if type(s) in _CROWDED
     ]
     if call.description.limits is not None:
         findings.append(f"Limits: {len(call.description.limits.counts)} labels")

@@ -114,6 +114,10 @@ class Units:
             return members
         return take(members, np.where(self.owner == FREE, self.count, self.owner), True)
 
+    def table(self) -> np.ndarray:
+        """The coordinates of each unit. They must be equal in size."""
+        return (np.arange(self.size, dtype=np.int32) if self.owner is None else self._members).reshape(self.count, -1)
+
     def size_classes(self) -> list[np.ndarray]:
         """Member tables of the units above one coordinate, padded with `size` to under twice their length."""
         classes = np.ceil(np.log2(self.sizes))

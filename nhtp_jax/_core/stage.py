@@ -19,11 +19,13 @@ class Stage:
 
     Attributes:
         sees_f: False if the task is only a stored quadratic. All functions of one size then share its programs.
+        searches: Whether it may take many steps even on a small problem.
         footprint: About how many numbers a step holds for one problem.
         work: About how many nanoseconds a step takes.
     """
 
     sees_f: ClassVar[bool] = True
+    searches: ClassVar[bool] = False
     footprint: int
     work: float
 

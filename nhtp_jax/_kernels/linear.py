@@ -70,6 +70,13 @@ def factor(
     return Factor(cholesky(jnp.where(jnp.eye(len(matrix), dtype=bool), 1 + shift, scaled)), scale)
 
 
+def definite_inverse(matrix: Array, active: Array, fallback: Array) -> Array:
+    """The inverse on the active rows, or that of the diagonal `fallback` where the matrix is not definite."""
+    inverse = factor(matrix, active, 4 * least_shift(len(matrix), matrix.dtype), fallback).inverse()
+    plain = jnp.where(jnp.eye(len(matrix), dtype=bool) & active[None, :], 1 / fallback[None, :], 0)
+    return jnp.where(jnp.isfinite(inverse), inverse, plain)
+
+
 class Iterate(NamedTuple):
     solution: Array
     remainder: Array
@@ -85,7 +92,7 @@ def conjugate_gradients(
     product: Callable[[Array], Array],
     rhs: Array,
     reduction: Array | float,
-    max_steps: int,
+    max_steps: Array | int,
     insists: Callable[[Iterate, Array], Array] | None = None,
 ) -> Iterate:
     """Shortens the remainder by `reduction`, and further while `insists(iterate, length of rhs)`.

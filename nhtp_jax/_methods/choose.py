@@ -47,7 +47,9 @@ def choose(description: Description) -> Choice:
         return Choice(method, formulation(pivots=True), newton)
 
     if not (hessian_pays and d.shares_hessian):
-        return Choice(newton.method(original_footprint=None), formulation(), newton)
+        if structure.operator and _columns_pay(kept := Cost(structure.with_columns_kept(), hardware), cost):
+            structure, newton = kept.structure, NewtonPlan(d, kept)
+        return Choice(newton.method(original_footprint=None), formulation(structure), newton)
     square_pass = (hardware.read + hardware.multiply) * d.layout.size**2
     if cost.gradient >= _TALL * square_pass + 40 * hardware.wait and _has_one_precision(structure):
         newton = NewtonPlan(d, Cost(compressed := compress(structure), hardware))
@@ -76,6 +78,13 @@ def _hessian_pays(description: Description, newton: NewtonPlan) -> bool:
     share = _HESSIAN_SHARE if description.items is None else _HESSIAN_SHARE_IN_BATCH * description.shares_hessian
     worth = max(_HESSIAN_STEPS * (newton.refit.work + cost.gradient), share * hardware.search)
     return cost.structure.quadratic and size**2 <= hardware.dense_entries and 2 * size * cost.gradient_of_many <= worth
+
+
+def _columns_pay(kept: Cost, plain: Cost) -> bool:
+    """Whether an operator's columns fit, and neither using nor computing one is far slower than evaluating f."""
+    places = kept.structure.places
+    fits, evaluation = kept.block_entries(places) <= kept.hardware.dense_entries, plain.restricted_gradient(places)
+    return fits and max(kept.restricted_gradient(places), kept.column) <= 2 * evaluation
 
 
 def _has_one_precision(structure: Structure) -> bool:

@@ -79,12 +79,14 @@ class Ending:
     """How the descent or the search stands. From `DONE` on, there is nothing to search for."""
 
     RUNNING = np.int32(0)  # the descent goes on
-    IMPROVED = np.int32(1)  # it is over, below its start
-    UNCHANGED = np.int32(2)  # it is over, and nothing has improved on the start yet
-    FROM_SADDLE = np.int32(3)  # it is over, and began on a saddle, to which a restart may return
-    DONE = np.int32(4)  # the gradient is flat, the target is met, or the search is over
-    NONFINITE = np.int32(5)
-    ON_SADDLE = np.int32(6)  # the finish found negative curvature, and did not follow it
+    CROWDED = np.int32(1)  # it met near copies among the best units, and a stage that allows for them goes on
+    IMPROVED = np.int32(2)  # it is over, below its start
+    UNCHANGED = np.int32(3)  # it is over, and nothing has improved on the start yet
+    FROM_SADDLE = np.int32(4)  # it is over, and began on a saddle, to which a restart may return
+    SWAPPED = np.int32(5)  # stepwise selection is over too
+    DONE = np.int32(6)  # the gradient is flat, the target is met, or the search is over
+    NONFINITE = np.int32(7)
+    ON_SADDLE = np.int32(8)  # the finish found negative curvature, and did not follow it
 
 
 class Solution(NamedTuple):

@@ -48,6 +48,14 @@ class Cost:
         )
         self.largest_value = max((math.prod(types[v].shape) for op in rest for v in op.outputs), default=1)
         self.largest_value = max(self.largest_value, int(structure.scattered.sum()))
+        # The same on a working set, and the cost of one column of an operator.
+        self.restricted_rest, self.restricted_rest_of_many, self.column = self.rest, self.rest_of_many, 0.0
+        if structure.kept:
+            after = set(structure.restricted_ops)
+            self.restricted_rest, self.restricted_rest_of_many = (
+                2 * sum(_op_cost(op, types, hardware, many) for op in rest if op in after) for many in (False, True)
+            )
+            self.column = (self.rest - self.restricted_rest) / 2
         self.gradient = self.rest + self._passes(hardware.read) + per_entry
         self.gradient_of_many = self.rest_of_many + self._passes(0) + per_entry
 
@@ -55,7 +63,7 @@ class Cost:
     def restricted_share(self) -> float:
         """Of the work of one value and gradient, that in products which need only the active columns."""
         products = 2 * self._passes(self.hardware.read)
-        return products / (products + self.rest)
+        return (products + 2 * self.column) / (products + self.rest)
 
     def _passes(self, read: float) -> float:
         sparse, multiply = self.hardware.sparse_read, self.hardware.multiply
@@ -63,20 +71,23 @@ class Cost:
         return sum(p.entries * (sparse * p.tasks if p.is_sparse else read + multiply * p.tasks) for p in products)
 
     def block_entries(self, places: int) -> int:
-        return sum(product.width(places) * product.length for product in self.structure.products)
+        of_operator = self.structure.units.capacity(places) * self.structure.column_length
+        return of_operator + sum(product.width(places) * product.length for product in self.structure.products)
 
     def gather(self, places: int) -> float:
         scanned = sum(product.entries for product in self.structure.products if product.is_sparse)
-        return self.hardware.sparse_read * scanned + self.hardware.gather * self.block_entries(places)
+        computed = self.structure.units.capacity(places) * self.column
+        return self.hardware.sparse_read * scanned + self.hardware.gather * self.block_entries(places) + computed
 
     def restricted_gradient(self, places: int) -> float:
-        return self.rest + self.hardware.read * 2 * self.block_entries(places) + self.hardware.wait
+        return self.restricted_rest + self.hardware.read * 2 * self.block_entries(places) + self.hardware.wait
 
     def hessian(self, places: int) -> float:
         """Forming the Hessian on a working set, and factorising it."""
         terms = sum(product.width(places) * product.length * product.tasks for product in self.structure.products)
         slots, multiply = self.structure.units.capacity(places), self.hardware.multiply
-        return slots * (multiply * terms + self.rest_of_many / 4) + multiply * slots**3 / 3
+        terms += 2 * slots * self.structure.column_length
+        return slots * (multiply * terms + self.restricted_rest_of_many / 4) + multiply * slots**3 / 3
 
     def hessian_block(self, places: int) -> float:
         """The same for places whose columns are not gathered yet."""

@@ -20,6 +20,7 @@ from .objective import Objective
 from .restrict import Restricted, SlotEvaluation
 from .rows import broadening, result_curvatures
 from .structure import HESSIAN
+from .terms import WeightedJacobian, affine_arguments
 
 _EXACT_SIZE, _EXACT_COST = 1024, 5e7  # one product for each coordinate is affordable within either
 _GROUP_BLOCK_ENTRIES = 2**24
@@ -106,14 +107,21 @@ class Curvature:
         if self.structure.knows_hessian:
             return take(self.objective.constants[HESSIAN], self.local.slots[:count])
 
-        def row(slot: Array, image: list[Array]) -> Array:
-            move = (lax.iota(jnp.int32, self.objective.size) == slot).astype(self.objective.dtype)
-            direct, slopes = self.around.change(move, image)
-            for i, added in enumerate(self.added or ()):
-                slopes[i] += (added * (image[i] / self._typical[i]) / self._typical[i]).astype(slopes[i].dtype)
-            return self.objective.pull_back((direct, slopes))
+        images = [image[:count] for image in self.local.images()]
+        unit_move = lambda slot: (lax.iota(jnp.int32, self.objective.size) == slot).astype(self.objective.dtype)
+        return jax.vmap(lambda slot, image: self._product(unit_move(slot), image))(self.local.slots[:count], images)
 
-        return self.factor * jax.vmap(row)(self.local.slots[:count], [image[:count] for image in self.local.images()])
+    def times(self, move: Array) -> Array:
+        """The product of the same matrix with a `move` of the slots."""
+        if self.structure.knows_hessian:
+            return move @ self.rows(len(move))
+        return self._product(self.objective.expand(self.local.slots, move), self.local.products(move))
+
+    def _product(self, move: Array, image: list[Array]) -> Array:
+        direct, slopes = self.around.change(move, image)
+        for i, added in enumerate(self.added or ()):
+            slopes[i] += (added * (image[i] / self._typical[i]) / self._typical[i]).astype(slopes[i].dtype)
+        return self.factor * self.objective.pull_back((direct, slopes))
 
     @jax.named_scope("column_norms")
     def diagonal(self) -> Diagonal:
@@ -129,7 +137,8 @@ class Curvature:
         finite = jnp.array([jnp.isfinite(matrix[0]).all() for matrix in objective.matrices], bool).all()
         flawed, gradient = jnp.broadcast_to(~finite, size), objective.pull_back(self.around.slopes)
         if not plan.by_products:
-            return Diagonal(probes.estimate_diagonal(product, x), (), flawed, gradient)
+            root = WeightedJacobian(objective, x, self.around.ys).probe if affine_arguments(self.structure) else None
+            return Diagonal(probes.estimate_diagonal(product, x, root), (), flawed, gradient)
         rows = np.arange(size, dtype=np.int32)
         columns = np.full((size + 1, 1 + max((t.shape[1] for t in plan.tables), default=0)), size, np.int32)
         columns[rows, 0] = rows

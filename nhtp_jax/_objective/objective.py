@@ -9,6 +9,8 @@ from jax import Array, lax
 from .._kernels.indexing import scatter
 from .jaxpr.program import Op, Values, apply
 from .linearised import Linearised, Slopes
+from .operator import gather_columns
+from .probes import chunk_for
 from .product import Block
 from .restrict import Restricted
 from .structure import Structure
@@ -33,10 +35,25 @@ class Objective:
             product.gather(matrix, slots, len(chosen), None if previous is None else previous[i])
             for i, (product, matrix) in enumerate(zip(self.structure.products, self.matrices))
         )
-        return Restricted(self.structure, self.constants, slots, blocks)
+        if (kept := self.structure.kept) is None:
+            return Restricted(self.structure, self.constants, slots, blocks)
+        operator = lambda x: list(map(self._run(kept.ops, x, {}).__getitem__, kept.results))
+        footprint = max(self.structure.program.types[v].size for op in kept.ops for v in op.outputs)
+        offsets, columns = gather_columns(
+            operator,
+            jnp.zeros(self.size, self.dtype),
+            slots,
+            previous and previous[len(blocks) :],
+            chunk=chunk_for(max(footprint, self.size), len(slots)),
+        )
+        return Restricted(self.structure, self.constants | dict(zip(kept.results, offsets)), slots, (*blocks, *columns))
 
     def empty_blocks(self, places: int) -> tuple[Block, ...]:
-        return tuple(p.empty_block(matrix, places) for p, matrix in zip(self.structure.products, self.matrices))
+        structure, slots = self.structure, self.units.capacity(places)
+        blocks = [product.empty_block(matrix, places) for product, matrix in zip(structure.products, self.matrices)]
+        types = [structure.program.types[v] for v in structure.kept.results] if structure.kept else []
+        dead = jnp.full(slots, self.size, jnp.int32)
+        return (*blocks, *(Block(dead, jnp.zeros((slots, t.size), t.dtype), None) for t in types))
 
     def expand(self, slots: Array, z: Array) -> Array:
         return scatter(z, slots, self.size)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._kernels.control import when
 from .._kernels.indexing import take
 from .._kernels.noise import signs
 
 Operator = Callable[[Array], Array]
 
-_PROBES, _ROUNDS = 4, 8
+_PROBES, _ROUNDS, _ROOT_PROBES = 4, 8, 64
 _CHUNK_ENTRIES = 2**19
 
 
@@ -37,8 +38,12 @@ def exact_entries(product: Operator, like: Array, rows: np.ndarray, columns: np.
     return in_chunks(jax.vmap(entries), chunk, rows, columns)
 
 
-def estimate_diagonal(product: Operator, like: Array) -> Array:
-    """Equilibrates the rows by sign probes, or gives one number if they show no spread beyond their noise."""
+def estimate_diagonal(product: Operator, like: Array, root_probe: Callable[[Array], Array] | None = None) -> Array:
+    """One number, if a few sign probes show no spread among the rows beyond their noise.
+
+    Otherwise it is the mean square of `root_probe(seed)`, whose covariance is the matrix. Without that, further probes
+    equilibrate the rows, and their error grows with the coherence of the columns.
+    """
     size = len(like)
 
     def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -66,4 +71,19 @@ def estimate_diagonal(product: Operator, like: Array) -> Array:
         )
 
     start = (jnp.int32(0), jnp.ones_like(like), jnp.asarray(True), jnp.zeros_like(like))
-    return lax.while_loop(lambda carry: carry[2], refine, start)[3]
+    if root_probe is None:
+        return lax.while_loop(lambda carry: carry[2], refine, start)[3]
+    _, _, uneven, diagonal = refine(start)
+
+    def mean_square(diagonal: Array) -> Array:
+        norms = lax.fori_loop(0, _ROOT_PROBES, lambda k, norms: jnp.hypot(norms, root_probe(k)), jnp.zeros_like(like))
+        return jnp.sign(diagonal) * (norms / _ROOT_PROBES**0.5) ** 2
+
+    return when(uneven, mean_square, diagonal)
+
+
+def chunk_for(footprint: int, count: int) -> int:
+    """How many of `count` products to take together, if each holds `footprint` entries. It divides `count`."""
+    return max(
+        size for size in range(1, count + 1) if count % size == 0 and size <= max(1, _CHUNK_ENTRIES // footprint)
+    )

@@ -31,7 +31,7 @@ class SlotEvaluation:
 
     def operands(self) -> list[Array]:
         """Each product's operand at the slots."""
-        for op in self.structure.ops:
+        for op in self.structure.restricted_ops:
             if op.name in ("scalar", "literal") or self._is_placed(op):
                 self._run(op)
         return [self.sparse[product.operand] for product in self.structure.products]
@@ -39,7 +39,7 @@ class SlotEvaluation:
     def value(self, ys: Sequence[Array]) -> Array:
         """f, given the result of each product."""
         results = {product.op: product.as_result(y) for product, y in zip(self.structure.products, ys)}
-        for op in self.structure.ops:
+        for op in self.structure.restricted_ops:
             if op in results:
                 self.dense[op.outputs[0]] = results[op]
             else:
@@ -88,6 +88,11 @@ class SlotEvaluation:
 
 @dataclass(frozen=True)
 class Restricted:
+    """`blocks` has one for each product, and then one for each result of an operator whose columns are kept.
+
+    The `constants` hold those results at zero.
+    """
+
     structure: Structure
     constants: Values
     slots: Array
@@ -106,7 +111,11 @@ class Restricted:
 
     def outer(self, z: Array, ys: Sequence[Array]) -> Array:
         """f with the results of its products as separate arguments."""
-        return SlotEvaluation(self.structure, self.constants, self.slots, z).value(ys)
+        results, kept = {}, self.structure.kept
+        for v, block in zip(kept.results if kept else (), self.blocks[len(self.structure.products) :]):
+            offset, moved = self.constants[v], jnp.where(self.live, z, 0) @ block.columns
+            results[v] = offset + moved.reshape(offset.shape).astype(offset.dtype)
+        return SlotEvaluation(self.structure, self.constants | results, self.slots, z).value(ys)
 
     def value_and_products(self, z: Array) -> tuple[Array, list[Array]]:
         ys = self.products(z)

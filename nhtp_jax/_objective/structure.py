@@ -11,6 +11,7 @@ from .._constraints.units import FREE, Units
 from .degree import LINEAR, PRODUCTS, Degree, degree, degree_of
 from .jaxpr.program import Op, Program, Values, dependents, needed, run
 from .layout import Layout
+from .operator import Operator, find_operator
 from .placement import Placement, follow
 from .product import Product, as_product
 
@@ -36,10 +37,23 @@ def _is_arithmetic(op: Op) -> bool:
 
 
 class Structure:
-    """Everything about a problem that is known before its data is."""
+    """Everything about a problem that is known before its data is.
+
+    Attributes:
+        kept: The operator, if a working set keeps its columns.
+        restricted_ops: Those that a working set runs, which leaves out the ones that only this operator needs.
+    """
 
     def __init__(
-        self, program: Program, layout: Layout, units: Units, places: int, *, bounded: bool, sharded: bool
+        self,
+        program: Program,
+        layout: Layout,
+        units: Units,
+        places: int,
+        *,
+        bounded: bool,
+        sharded: bool,
+        kept: Operator | None = None,
     ) -> None:
         self.program, self.layout, self.units, self.places = program, layout, units, places
         self.bounded, self.sharded = bounded, sharded
@@ -58,8 +72,28 @@ class Structure:
         self.obstacles: list[str] = []
         self.scattered = np.zeros(layout.size, bool)  # coordinates that some operation needs in full
         self.summed = np.zeros(layout.size, bool)
+        self.kept, self.restricted_ops = kept, needed(self.ops, [program.output], given=kept.results if kept else ())
+        is_restricted = set(self.restricted_ops)
         for op in self.ops:
-            self._classify(op)
+            if op in is_restricted:
+                self._classify(op)
+            else:
+                for placement in filter(None, map(self.placements.get, op.inputs)):
+                    self.scattered[placement.coordinates] = True
+
+    @cached_property
+    def operator(self) -> Operator | None:
+        return self.kept or find_operator(self)
+
+    def with_columns_kept(self) -> "Structure":
+        same = {"bounded": self.bounded, "sharded": self.sharded}
+        return Structure(self.program, self.layout, self.units, self.places, **same, kept=self.operator)
+
+    @property
+    def column_length(self) -> int:
+        """The real numbers in a column that is kept."""
+        types = [self.program.types[v] for v in self.kept.results] if self.kept else []
+        return sum(t.size * (1 + jnp.issubdtype(t.dtype, jnp.complexfloating)) for t in types)
 
     def with_known_hessian(self) -> "Structure":
         """For a quadratic f whose constants hold its whole Hessian, under the key `HESSIAN`. It is then looked up."""
@@ -135,7 +169,8 @@ class Structure:
     def diagonal_splits(self) -> bool:
         """Whether the Hessian's diagonal is the sum of each product's own and the rest's.
 
-        It is not where one coordinate reaches a nonlinear operation by two routes, as in `x @ Q @ x`.
+        It is not where one coordinate reaches a nonlinear operation by two routes, as in `x @ Q @ x`. Nor is it
+        where an operator mixes a product's result, as in `G @ X @ G.T`.
         """
         reach = {v: placement.coordinates for v, placement in self.placements.items()}
         started = {product.op.outputs[0]: product.placement.coordinates for product in self.products}
@@ -154,7 +189,7 @@ class Structure:
             visits = np.bincount(np.concatenate([reach[v] for v in group]))
             return any((visits[started[v]] > 1).any() for v in group if v in started)
 
-        return bool(started) and not any(map(meets_twice, mixed))
+        return bool(started) and self.operator is None and not any(map(meets_twice, mixed))
 
     @cached_property
     def sums_over_entries(self) -> bool:

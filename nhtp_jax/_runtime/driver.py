@@ -130,7 +130,7 @@ class Driver:
             *static,
             outermost=self.from_host,
             automatic=self.layout is None,
-            is_brief=solver.is_small and stage is not solver.method.search,
+            is_brief=solver.is_small and not (isinstance(stage, Stage) and stage.searches),
             donated=donated,
         )
         return self._launcher(jitted)

@@ -12,7 +12,7 @@ from ..._kernels.control import first_that, pick, repeat_at_most, repeat_while, 
 from ..._kernels.indexing import take
 from ..._kernels.linear import least_shift
 from ..._kernels.reductions import diagonal_of, fused_reduce
-from ..._objective.convexity import is_surely_convex
+from ..._objective.terms import is_surely_convex
 from ..newton.refit.direction import WEAK_PIVOT
 from ..newton.refit.newton import moved, residual_of
 from ..pivoting.quadratic import factorise

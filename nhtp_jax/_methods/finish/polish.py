@@ -11,7 +11,7 @@ from ..._core.stage import Stage
 from ..._core.status import Status
 from ..._kernels.control import first_that, pick, when
 from ..._kernels.indexing import take
-from ..._objective.convexity import is_surely_convex
+from ..._objective.terms import is_surely_convex
 from ..newton.full_gradient import GradientPlan, fits_exactly, full_gradient
 from ..newton.refit.direction import INDEFINITE
 from ..newton.refit.newton import Fit, Newton, first_fit
@@ -21,6 +21,7 @@ from .criteria import default_tol, is_stationary, none_can_join, reported_residu
 
 MOST_TRIALS = 400
 _PROGRESS = 0.25  # a step that leaves more than this share of the gain, and does not lower f, made none
+_CREEP = 1e-2  # of f
 
 
 class Polishing(NamedTuple):
@@ -51,7 +52,9 @@ class Polish(Stage):
 
     def step(self, task: Task, state: Polishing) -> Polishing:
         best, epsilon, tol = state.best, task.epsilon, task.controls.tol
-        newton = Newton(self.refit, task, task.metric(best), best.point.chosen, best.memory)
+        newton = Newton(
+            self.refit, task, task.metric(best), best.point.chosen, best.memory, cg_steps=self._cg_steps(task, best)
+        )
         fit, trial = newton.try_step(state.fit)  # the first trial has length 0, and only evaluates z
         is_exact = fits_exactly(newton, fit)
         due = trial.arrived & ~is_exact
@@ -66,6 +69,9 @@ class Polish(Stage):
         # A short step may only have landed on a bound, and so says nothing unless little was to be gained.
         telling = (fit.last_length > 1e-3) | (gain <= default_tol(task) * jnp.abs(value))
         in_vain = trial.moved & ~lower & (gain >= _PROGRESS * state.last_gain) & (gain < jnp.inf) & telling
+        if self.refit.only_iterates:  # on an ill-posed problem, CG runs out of steps each time and gains ever less
+            creeps = (value > best.point.value - _CREEP * jnp.abs(value)) & (gain >= _PROGRESS * state.last_gain)
+            in_vain |= trial.moved & fit.direction.weak & state.fit.direction.weak & creeps
         stalled = (trial.stuck & ~trial.arrived) | in_vain | is_exact
         polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.
@@ -83,6 +89,13 @@ class Polish(Stage):
         best = best._replace(point=point, memory=newton.blocks, tally=tally, status=status, residual=residual)
         best = pick(status >= 0, self._verdict(task, newton, fit, best, stalled=stalled), best)
         return Polishing(best, fit, jnp.where(gain < jnp.inf, gain, state.last_gain), state.trials + 1)
+
+    def _cg_steps(self, task: Task, best: Handoff) -> Array | None:
+        """A long run of CG gains far more than several short ones, so it may use the share of the iterations left."""
+        if not self.refit.only_iterates:
+            return None
+        left = jnp.clip(task.controls.max_iter - best.tally.iterations, 1, self.refit.most_cg_steps)
+        return jnp.minimum(left * self.refit.cg_steps, self.refit.most_cg_steps)
 
     def _verdict(self, task: Task, newton: Newton, fit: Fit, best: Handoff, *, stalled: Array) -> Handoff:
         """The answer. `STALLED` and `MAX_ITER` become `CONVERGED` if the point is stationary."""

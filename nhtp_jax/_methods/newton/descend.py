@@ -5,7 +5,7 @@ Once `target` is met, it only shrinks.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from ..._kernels.reductions import fused_reduce
 from ..metric import Metric, energy
 from ..start import first_handoff
 from ..task import Ending, Handoff, Point, Task
+from .crowding import is_crowded, peaks_only
 from .full_gradient import GradientPlan, fits_exactly, full_gradient
 from .refit.minimise import Refit, refit
 from .refit.newton import Newton
@@ -95,13 +96,17 @@ class Descend(Stage):
         least_kept: A step that adds several units to a quadratic is refused if it gains less than this share of what
             they promised one by one. They nearly repeat each other, and the support then grows more slowly.
         most_halvings: How often eta is halved after a step that gains nothing.
+        crowded_steps: The fewest iterations for each unit that the next stage needs to take over a crowded problem.
+            None if there is no such stage.
     """
 
+    running: ClassVar[Any] = Ending.RUNNING
     refit: RefitPlan
     gradient: GradientPlan
     growth_steps: int
     least_kept: float = 0.15
     most_halvings: int = 3
+    crowded_steps: int | None = None
 
     @property
     def most_steps(self) -> int:
@@ -118,7 +123,7 @@ class Descend(Stage):
         return Descent(best, move, chosen, z, z.dtype.type(0), no_gradient, zero, np.False_)
 
     def done(self, best: Handoff) -> Any:
-        return best.ending != Ending.RUNNING
+        return best.ending != self.running
 
     def step(self, task: Task, state: Descent) -> Descent:
         best, kind = state.best, state.move.kind
@@ -154,7 +159,23 @@ class Descend(Stage):
         if task.target is not None:
             move = pick(task.meets_target(best.point), _shrink(task, state, outcome), move)
         state = self._choose(task, state, move, outcome)
-        return state._replace(best=best._replace(ending=self._ending(task, state, slopes, was=kind)))
+        ending = self._ending(task, state, slopes, was=kind)
+        if self.crowded_steps is not None:
+            look = lambda _: is_crowded(self.gradient, newton, fit, slopes.metric, slopes.scaled_gradient)
+            crowded = when(
+                (kind == START) & (ending == self.running) & self._may_hand_over(task, state), look, jnp.asarray(False)
+            )
+            ending = jnp.where(crowded, Ending.CROWDED, ending)
+        return state._replace(best=best._replace(ending=ending))
+
+    def _may_hand_over(self, task: Task, state: Descent) -> Array:
+        controls, point = task.controls, state.best.point
+        has_time = controls.max_iter - state.best.tally.iterations >= self.crowded_steps * controls.s
+        return has_time & ~task.meets_target(point) & (state.move.kind != PROBE) & (state.move.kind != NUDGE)
+
+    def _offered(self, task: Task, state: Descent) -> Array:
+        """The scaled gradient, on the units that may join."""
+        return state.scaled_gradient
 
     def _refit(self, task: Task, state: Descent, newton: Newton) -> Refit:
         point, kind = state.best.point, state.move.kind
@@ -196,7 +217,7 @@ class Descend(Stage):
         best, sparsity, units = state.best, task.sparsity, task.objective.units
         metric, x, used = task.metric(best), task.expand(best.point), task.used(best.point)
         eta = jnp.where(move.kind == SHRINK, 0, 1 / (1 << move.halvings).astype(x.dtype))
-        size, step = jnp.minimum(move.size, task.controls.s), eta * state.scaled_gradient
+        size, step = jnp.minimum(move.size, task.controls.s), eta * self._offered(task, state)
         chosen = hard_threshold(self.gradient, task, metric, x, step=step, size=size, keeps_all=move.keeps_all)
 
         repeats = jnp.equal(*sparsity.fingerprints(chosen, used)) & (move.kind == PURSUE)
@@ -225,12 +246,30 @@ class Descend(Stage):
         )
         return first_that(
             (broken, Ending.NONFINITE),
-            (~(flat | state.move.stuck | out_of_iterations | (state.steps >= self.most_steps)), Ending.RUNNING),
+            (~(flat | state.move.stuck | out_of_iterations | (state.steps >= self.most_steps)), self.running),
             (settled | out_of_iterations | (controls.s == 0) | (controls.effort == 0), Ending.DONE),
             (state.from_saddle, Ending.FROM_SADDLE),
             (best.start_value - point.value <= task.epsilon**0.5 * jnp.abs(point.value), Ending.UNCHANGED),
             otherwise=Ending.IMPROVED,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescendApart(Descend):
+    """For a crowded problem that stepwise selection cannot take. Of each set of near copies, only the best joins."""
+
+    running: ClassVar[Any] = Ending.CROWDED
+
+    @property
+    def most_steps(self) -> int:
+        return _MOST_STEPS + 2 * self.refit.structure.places
+
+    def most_iterations(self, effort: float) -> int:
+        return self.most_steps
+
+    def _offered(self, task: Task, state: Descent) -> Array:
+        best = state.best
+        return peaks_only(self.gradient, task, task.metric(best), task.expand(best.point), state.scaled_gradient)
 
 
 def _slack(task: Task, point: Point) -> Array:

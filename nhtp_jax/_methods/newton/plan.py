@@ -1,6 +1,7 @@
 """The stages of the `newton` method for one problem. They follow from shapes and the hardware, never from a clock."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from ..._core.stage import Method
 from ..._kernels.hardware import CPU, Hardware
@@ -9,11 +10,15 @@ from ..description import Description
 from ..finish.confirm import Decompress
 from ..finish.polish import MOST_TRIALS, Polish
 from ..finish.saddles import LeaveSaddle, RefuseSaddle
-from .descend import Descend, Start
+from .crowding import PROBES, candidate_count
+from .descend import Descend, DescendApart, Start
 from .full_gradient import GradientPlan
 from .refit.plan import RefitPlan
 from .search.plan import SearchPlan
 from .search.stage import Search
+from .stepwise.plan import StepwisePlan
+from .stepwise.rows import Rows
+from .stepwise.stage import Stepwise
 
 
 class NewtonPlan:
@@ -84,17 +89,44 @@ class NewtonPlan:
         footprint = self.footprint + (plan.swaps.footprint if plan.swaps else 0)
         search = Search(plan=plan, has_target=d.has_target, footprint=footprint, work=self.step_work)
         quick, careful, check = self.polish(careful=False), self.polish(careful=True), self.saddle_check()
+        polishing = (careful,) if self.refit.only_iterates else (quick, careful)  # care is for Cholesky
+        crowded = self._for_crowding(descend, plan)
+        stepwise = next((stage for stage in crowded if isinstance(stage, Stepwise)), None)
+        first = replace(descend, crowded_steps=2 if stepwise else 0) if crowded else descend
         return Method(
             name="newton",
-            stages=(start, descend, search, quick, careful, check),
+            stages=(start, first, *crowded, search, *polishing, check),
             deferred=(Decompress(polish=careful, footprint=4 * original_footprint),) if original_footprint else (),
             cheap=(start, descend),
             search=search,
-            swaps=plan.swaps is not None,
+            swaps=plan.swaps is not None or stepwise is not None,
             shortcut=quick,
-            rare=(careful, check, search)
-            if structure.quadratic
-            else (careful, check),  # a quadratic often fits exactly
-            state_entries=self.state_entries,
-            most_iterations=lambda effort: descend.most_steps + plan.most_steps(effort) + MOST_TRIALS,
+            rare=(*crowded, *polishing[1:], check, *([search] if structure.quadratic else [])),  # it often fits exactly
+            state_entries=self.state_entries + (stepwise.plan.state_entries if stepwise else 0),
+            most_iterations=lambda effort: (
+                descend.most_steps
+                + sum(stage.most_iterations(effort) for stage in crowded)
+                + plan.most_steps(effort)
+                + MOST_TRIALS
+            ),
         )
+
+    def _for_crowding(self, descend: Descend, search: SearchPlan) -> tuple[Stepwise | DescendApart, ...]:
+        """The stage that takes over if the best units are near copies of each other, where the usual ones need it."""
+        d, cost, structure = self.description, self.cost, self.cost.structure
+        by_single_units = descend.growth_steps >= structure.places and self.gradient.curvature.exact
+        ranks_all = search.swaps is not None and not search.swaps.is_partial
+        if (by_single_units and ranks_all) or not structure.units.count:
+            return ()
+        if (rows := Rows.of(structure)) and not d.equality_rows:
+            plan = StepwisePlan(cost, self.refit, self.gradient, rows, in_batch=d.items is not None)
+            if plan.affordable:
+                always, footprint = search.swaps is None, self.footprint + plan.footprint
+                return (
+                    Stepwise(plan=plan, always=always, concludes=not ranks_all, footprint=footprint, work=plan.work),
+                )
+        if by_single_units:
+            return ()
+        footprint = self.footprint + 2 * candidate_count(structure.places, structure.units.count) ** 2
+        work = self.step_work + 2 * PROBES * cost.gradient_of_many
+        return (replace(DescendApart(**vars(descend)), footprint=footprint, work=work),)

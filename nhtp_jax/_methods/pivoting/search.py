@@ -1,7 +1,7 @@
 """The search for a better support. Each step is a round: a walk by pursuit, and then one by swaps."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,7 @@ class PivotSearch(Stage):
     """
 
     sees_f = False
+    searches: ClassVar[bool] = True
     count: int
     has_target: bool
     patience: Patience

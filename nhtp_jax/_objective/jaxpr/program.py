@@ -80,11 +80,11 @@ def is_inner_product(op: Op, types: Sequence[Type]) -> bool:
     return (first, summed, batch) == (second, others, other_batch) and len(summed) + len(batch) == len(first)
 
 
-def needed(ops: Sequence[Op], outputs: Iterable[int]) -> tuple[Op, ...]:
-    """The operations that `outputs` depend on, and those with effects."""
-    wanted, kept = set(outputs), []
+def needed(ops: Sequence[Op], outputs: Iterable[int], *, given: Iterable[int] = ()) -> tuple[Op, ...]:
+    """The operations that `outputs` depend on, and those with effects. The variables `given` need none."""
+    wanted, given, kept = set(outputs), set(given), []
     for op in reversed(ops):
-        if op.effectful or not wanted.isdisjoint(op.outputs):
+        if op.effectful or any(v in wanted and v not in given for v in op.outputs):
             wanted.update(op.inputs)
             kept.append(op)
     return tuple(reversed(kept))

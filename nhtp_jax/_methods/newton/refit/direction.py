@@ -156,7 +156,7 @@ def by_conjugate_gradients(
     gradient: Array,
     *,
     reduction: Array | float,
-    max_steps: int,
+    max_steps: Array | int,
     insists: Callable[[Iterate, Array], Array] | None = None,
 ) -> tuple[NewtonSolution, Array]:
     """The direction, preconditioned by the diagonal, and whether CG ran out of steps."""

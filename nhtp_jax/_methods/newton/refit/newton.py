@@ -66,12 +66,23 @@ class Trial(NamedTuple):
 
 
 class Newton:
-    """Gathers the columns of the working set `chosen`, beyond those that `blocks` hold."""
+    """Gathers the columns of the working set `chosen`, beyond those that `blocks` hold.
+
+    `cg_steps` replaces the plan's limit on conjugate gradients.
+    """
 
     def __init__(
-        self, plan: RefitPlan, task: Task, metric: Metric, chosen: Array, blocks: tuple[Block, ...] | None
+        self,
+        plan: RefitPlan,
+        task: Task,
+        metric: Metric,
+        chosen: Array,
+        blocks: tuple[Block, ...] | None,
+        *,
+        cg_steps: Array | None = None,
     ) -> None:
         self.plan, self.task, self.chosen = plan, task, chosen
+        self.cg_steps = plan.cg_steps if cg_steps is None else cg_steps
         self.local = local = task.objective.restrict(chosen, blocks)
         self.blocks = blocks and tuple(block._replace(targets=None) for block in local.blocks)
         self.region = task.region.on(local.slots, task.objective.size)
@@ -186,8 +197,9 @@ class Newton:
         if self.plan.direct:
             return factorise(None)
         iterate = lambda: self._iterate(system, fit, exact=exact)
-        if not self.plan.hands_over:
-            return iterate()[0]
+        if self.plan.only_iterates:
+            found, ran_out = iterate()
+            return found._replace(weak=ran_out)
 
         def iterate_first() -> NewtonSolution:
             found, ran_out = iterate()
@@ -211,7 +223,7 @@ class Newton:
 
         reduction = jnp.where(exact, _EXACT, _INEXACT).astype(z.dtype)
         return by_conjugate_gradients(
-            system, self.slope(fit), reduction=reduction, max_steps=self.plan.cg_steps, insists=insists
+            system, self.slope(fit), reduction=reduction, max_steps=self.cg_steps, insists=insists
         )
 
     def find_direction(self, fit: Fit, *, exact: Array | bool, careful: bool = False, centred: bool = False) -> Fit:

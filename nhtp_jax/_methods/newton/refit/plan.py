@@ -5,6 +5,7 @@ import math
 from ...._objective.cost import Cost
 
 _CG_PRODUCTS = 12  # in a typical inexact solve
+_CG_STEPS_ALONE = 40
 _KEPT_ENTRIES, _MOST_KEPT_PLACES = 2**15, 4096
 
 
@@ -15,6 +16,8 @@ class RefitPlan:
         is_plain: Whether f is quadratic, with neither bounds nor equalities.
         direct: Whether Cholesky is used from the start.
         hands_over: Whether CG gives way to Cholesky after `cg_steps` steps, when it has cost twice as much.
+        only_iterates: Whether Cholesky is never used. One iteration then takes at most `cg_steps` steps of CG for each
+            direction, and only the finish takes more, up to `most_cg_steps`.
         is_costly: Whether a direction that may not be needed is worth a branch.
         centres: Whether the precision is so low that free columns are taken out of the others before Cholesky.
         keeps_columns: Whether a stage carries the gathered columns, and reads only those that change.
@@ -38,9 +41,12 @@ class RefitPlan:
         self.most_cg_steps = min(2 * self.slots + 10, 500)
         patience = math.ceil(2 * hessian_work / self.trial_work)
         self.hands_over = self.dense_fits and not self.direct and patience < self.most_cg_steps
-        self.cg_steps = patience if self.hands_over else self.most_cg_steps
+        self.cg_steps = patience if self.hands_over else min(self.most_cg_steps, _CG_STEPS_ALONE)
+        self.only_iterates = not (self.direct or self.hands_over)
 
-        large = cost.block_entries(places) > _KEPT_ENTRIES and places <= _MOST_KEPT_PLACES
+        large = (
+            cost.block_entries(places) > _KEPT_ENTRIES or structure.kept is not None
+        ) and places <= _MOST_KEPT_PLACES
         self.keeps_columns = large and hardware.keeps_columns and not in_batch
         self.fixed_work = 8 * hardware.wait + cost.gather(places) / (4 if self.keeps_columns else 1)
         self.work = self.fixed_work + (self.direction_work + self.trial_work) * (1 if is_plain else 3)

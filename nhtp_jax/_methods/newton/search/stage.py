@@ -5,7 +5,7 @@ and then lists new candidates. The best point is kept aside.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +62,7 @@ class Search(Stage):
         most_growth: In a batch, the factor by which a small gain may lengthen the coefficients.
     """
 
+    searches: ClassVar[bool] = True
     plan: SearchPlan
     has_target: bool
     momentum: float = 0.8

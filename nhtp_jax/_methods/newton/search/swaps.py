@@ -9,7 +9,7 @@ from ...._constraints.bounds import Bounds, clip, inside, projected
 from ...._constraints.sparsity import FIRST, LAST, ranked, top
 from ...._kernels import noise
 from ...._kernels.indexing import diagonal_blocks, entry, take
-from ...._kernels.linear import factor, invert_blocks, least_shift
+from ...._kernels.linear import definite_inverse, invert_blocks
 from ...._kernels.reductions import argmax, diagonal_of, fused_reduce
 from ...metric import Metric, collinear, displacement, energy
 from ..full_gradient import FullGradient, GradientPlan
@@ -95,7 +95,7 @@ def _changes(model: Model, here: Situation) -> Array:
     is_free = lax.iota(jnp.int32, len(z)) < len(units.free)
     counted = z != 0 if units.width == 1 else newton.local.live
     refitted = jnp.where(is_free, inside(z, newton.region.bounds), counted)
-    inverse = _definite_inverse(model.own, refitted, newton.scale)
+    inverse = definite_inverse(model.own, refitted, newton.scale)
     model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
     bounds = task.region.on(model.coordinates, task.objective.size).bounds
     floor = collinear(task.epsilon)
@@ -106,13 +106,6 @@ def _changes(model: Model, here: Situation) -> Array:
     if bounds is not None:  # at an active bound the gradient is not zero, and leaving gives that up too
         loss -= take(gradient * z, table).sum(axis=1)
     return loss[:, None] - gain
-
-
-def _definite_inverse(matrix: Array, active: Array, fallback: Array) -> Array:
-    """The inverse, or that of the diagonal where the matrix is not definite."""
-    inverse = factor(matrix, active, 4 * least_shift(len(matrix), matrix.dtype), fallback).inverse()
-    plain = jnp.where(jnp.eye(len(matrix), dtype=bool) & active[None, :], 1 / fallback[None, :], 0)
-    return jnp.where(jnp.isfinite(inverse), inverse, plain)
 
 
 def _entry_changes(

@@ -1,0 +1,82 @@
+"""Near copies among the units that the gradient favours, such as the pixels under one blurred spot.
+
+Thresholding takes them all, though the best of them explains what the others would. Each unit is represented by its
+own Newton step, so that groups and complex entries are compared as single entries are.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._constraints.sparsity import ranked, top
+from ..._kernels.indexing import take
+from ..._kernels.noise import signs
+from ..._kernels.reductions import fused_reduce
+from ..._objective.linearised import Linearised
+from ..._objective.probes import chunk_for
+from ..metric import Metric, energy
+from ..task import Task
+from .full_gradient import GradientPlan
+from .refit.newton import Fit, Newton
+
+COMPARED = 64  # units, with the best of them
+PROBES = 64
+_NEAR = 0.5  # the squared cosine, under the Hessian, between the steps of near copies
+_COPIES = 2  # of the best unit, with at least half its gain, make a problem crowded
+_NEAR_IN_PROBES = 0.6  # a cosine, which is five times the noise of so many probes
+_LEAST_SHARE = 0.25  # of the best gain. A lower peak may be a side lobe of a higher one.
+
+
+def _gains(plan: GradientPlan, task: Task, metric: Metric, x: Array, steps: Array) -> Array:
+    units = task.objective.units
+    return jnp.where(units.used(x), 0, energy(plan.tables, metric, units, None, steps))
+
+
+def _with_free_answer(task: Task, metric: Metric, move: Array) -> Array:
+    if metric.absorbed is None:
+        return move
+    return move - task.objective.expand(jnp.asarray(task.objective.units.free), metric.absorbed @ move)
+
+
+def is_crowded(plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, steps: Array) -> Array:
+    """Whether the best unit to add has near copies. `steps` is the scaled gradient. It reads only a few columns."""
+    task, objective, units = newton.task, newton.task.objective, newton.task.objective.units
+    x = objective.expand(newton.local.slots, fit.sample.z)
+    gains = _gains(plan, task, metric, x, steps)
+    favoured = top(ranked(gains), min(COMPARED, units.count), COMPARED)
+    is_best = units.coordinates(lax.iota(jnp.int32, units.count) == favoured[0])
+    move = _with_free_answer(task, metric, jnp.where(is_best, steps, 0))
+
+    local = objective.restrict(favoured)
+    image, pull = jax.vjp(local.products, take(move, local.slots))
+    direct, slopes = Linearised(objective.outer, x, fit.sample.products).change(move, image)
+    overlaps = units.total(steps * (direct + objective.expand(local.slots, pull(slopes)[0])))
+    overlaps, gains = overlaps / take(overlaps, favoured[0]), gains / take(gains, favoured[0])
+    return fused_reduce([(overlaps**2 >= _NEAR * gains) & (gains >= 0.5)])[0] > _COPIES
+
+
+def candidate_count(places: int, count: int) -> int:
+    """Among how many units `peaks_only` looks."""
+    return min(count, int(np.clip(8 * places, 256, 2048)))
+
+
+def peaks_only(plan: GradientPlan, task: Task, metric: Metric, x: Array, steps: Array) -> Array:
+    """`steps` on the units in use, and on the favoured ones that have no better near copy. It is zero elsewhere."""
+    objective, units = task.objective, task.objective.units
+    gains, count = _gains(plan, task, metric, x, steps), candidate_count(task.sparsity.places, units.count)
+    favoured = top(ranked(jnp.where(gains >= _LEAST_SHARE * gains.max(), gains, 0)), count, count)
+    around = Linearised(objective.outer, x, objective.full_products(x))
+
+    def probe(seed: Array) -> Array:
+        move = _with_free_answer(task, metric, signs(len(x), seed, x.dtype) * lax.rsqrt(metric.scale))
+        image = objective.pull_back(around.change(move, objective.full_products(move)))
+        return take(units.total(steps * image), favoured)
+
+    chunk = chunk_for(max(plan.curvature.cost.largest_value, len(x)), PROBES)
+    sketch = lax.map(probe, np.arange(PROBES, dtype=np.int32), batch_size=chunk)
+    sketch /= jnp.abs(sketch).max(axis=0)
+    sketch = (sketch / jnp.linalg.norm(sketch, axis=0)).astype(jnp.float32)
+    is_copy = jnp.tril(jnp.abs(jnp.tensordot(sketch, sketch, (0, 0))) > _NEAR_IN_PROBES, -1).any(axis=1)
+    peaks = task.sparsity.members(jnp.where(is_copy, units.count, favoured))
+    return jnp.where(units.coordinates(peaks | units.used(x)), steps, 0)
