@@ -267,7 +267,8 @@ def test_the_work_on_an_ill_posed_operator_is_bounded(monkeypatch):
 
     monkeypatch.setattr(direction, "conjugate_gradients", counted)
     f = lambda x: jnp.sum((jnp.fft.irfft(response * jnp.fft.rfft(x)) - y) ** 2)
-    assert nhtp.solve(f, 0 * y, 2500, options=Options(max_iter=4)).status == Status.MAX_ITER
+    x0 = np.r_[np.ones(2500), np.zeros(n - 2500)]  # on adjacent columns, which no number of steps can fit
+    assert nhtp.solve(f, x0, 2500, options=Options(max_iter=4)).status == Status.MAX_ITER
     assert 40 <= sum(products) <= 240
     result = nhtp.solve(f, 0 * y, 2500, options=Options(effort=0))
     assert result.status == Status.STALLED and result.fun < 0.95 * y @ y and sum(products) < 10000
