@@ -154,7 +154,7 @@ def scan_squares(X: Any, coils: Any, lines: Any, Y: Any) -> Any:
 def scan(seed: int, side: int = 128, *, ill_posed: bool = False) -> tuple[ndarray, tuple[Any, ...]]:
     """A phantom of ellipses with a smooth phase, and its noisy scan by four coils on a quarter of the Fourier lines.
 
-    Those are the lowest if it is `ill_posed`, which leaves the finest wavelets all but unseen.
+    Low ones are the likeliest. If it is `ill_posed` they are the lowest, which leaves the finest wavelets all but unseen.
     """
     rng, (v, u) = np.random.default_rng(seed), np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     image = 0.6 * ((u / 0.75) ** 2 + (v / 0.9) ** 2 < 1)
@@ -164,7 +164,8 @@ def scan(seed: int, side: int = 128, *, ill_posed: bool = False) -> tuple[ndarra
     coils = np.array([np.exp(-((u - a) ** 2 + (v - b) ** 2) / 4) for a in (-1, 1) for b in (-1, 1)])
     coils /= np.linalg.norm(coils, axis=0)
     frequencies = abs(np.fft.fftfreq(side))
-    lines = 1.0 * (frequencies < 0.125 if ill_posed else (frequencies < 0.05) | (rng.random(side) < 1 / 6))
+    rarity = frequencies if ill_posed else rng.exponential(size=side) * (frequencies - 0.04).clip(0)
+    lines = 1.0 * (rarity <= np.quantile(rarity, 0.25))
     noise = 0.005 * lines[:, None] * (rng.standard_normal(coils.shape) + 1j * rng.standard_normal(coils.shape))
     return image, (coils, lines, np.asarray(_scanned(image, coils, lines)) + noise)
 
@@ -179,7 +180,7 @@ def fista(args: tuple[Any, ...], penalty: float, steps: int = 60) -> Any:
         ahead -= jax.grad(scan_squares)(ahead, *args).conj() / 2
         return ahead * jnp.maximum(1 - penalty / 2 / jnp.maximum(abs(ahead), 1e-30), 0), X
 
-    return jax.lax.fori_loop(0, steps, advance, (jnp.zeros_like(args[0][0]),) * 2)[0]
+    return jax.lax.fori_loop(0, steps, advance, (jnp.zeros_like(args[2][0]),) * 2)[0]
 
 
 def decibels(X: Any, image: ndarray) -> float:

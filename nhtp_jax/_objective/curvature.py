@@ -35,8 +35,9 @@ class Diagonal(NamedTuple):
 
 
 class CurvaturePlan:
-    def __init__(self, cost: Cost) -> None:
-        self.structure, self.cost = cost.structure, cost
+    def __init__(self, cost: Cost, *, coherent: bool = False) -> None:
+        """For `coherent` columns, an estimate of the diagonal probes the residual. That costs more."""
+        self.structure, self.cost, self.coherent = cost.structure, cost, coherent
         size, grouped = self.structure.layout.size, self.structure.units.grouped
         cheap = size * 2 * cost.gradient_of_many <= _EXACT_COST
         # Blocks on groups may span products, which only full products see.
@@ -136,9 +137,11 @@ class Curvature:
         product = lambda v: objective.pull_back(self.around.change(v, objective.full_products(v)))
         finite = jnp.array([jnp.isfinite(matrix[0]).all() for matrix in objective.matrices], bool).all()
         flawed, gradient = jnp.broadcast_to(~finite, size), objective.pull_back(self.around.slopes)
+        if not plan.by_products and plan.coherent and affine_arguments(self.structure):
+            root = WeightedJacobian(objective, x, self.around.ys)
+            return Diagonal(probes.diagonal_by_root(root.probe, x), (), flawed, gradient)
         if not plan.by_products:
-            root = WeightedJacobian(objective, x, self.around.ys).probe if affine_arguments(self.structure) else None
-            return Diagonal(probes.estimate_diagonal(product, x, root), (), flawed, gradient)
+            return Diagonal(probes.estimate_diagonal(product, x), (), flawed, gradient)
         rows = np.arange(size, dtype=np.int32)
         columns = np.full((size + 1, 1 + max((t.shape[1] for t in plan.tables), default=0)), size, np.int32)
         columns[rows, 0] = rows

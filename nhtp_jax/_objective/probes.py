@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.control import when
 from .._kernels.indexing import take
 from .._kernels.noise import signs
 
@@ -38,11 +37,10 @@ def exact_entries(product: Operator, like: Array, rows: np.ndarray, columns: np.
     return in_chunks(jax.vmap(entries), chunk, rows, columns)
 
 
-def estimate_diagonal(product: Operator, like: Array, root_probe: Callable[[Array], Array] | None = None) -> Array:
-    """One number, if a few sign probes show no spread among the rows beyond their noise.
+def estimate_diagonal(product: Operator, like: Array) -> Array:
+    """Equilibrates the rows by sign probes, or gives one number if they show no spread beyond their noise.
 
-    Otherwise it is the mean square of `root_probe(seed)`, whose covariance is the matrix. Without that, further probes
-    equilibrate the rows, and their error grows with the coherence of the columns.
+    Its error grows with the coherence of the columns.
     """
     size = len(like)
 
@@ -71,15 +69,18 @@ def estimate_diagonal(product: Operator, like: Array, root_probe: Callable[[Arra
         )
 
     start = (jnp.int32(0), jnp.ones_like(like), jnp.asarray(True), jnp.zeros_like(like))
-    if root_probe is None:
-        return lax.while_loop(lambda carry: carry[2], refine, start)[3]
-    _, _, uneven, diagonal = refine(start)
+    return lax.while_loop(lambda carry: carry[2], refine, start)[3]
 
-    def mean_square(diagonal: Array) -> Array:
-        norms = lax.fori_loop(0, _ROOT_PROBES, lambda k, norms: jnp.hypot(norms, root_probe(k)), jnp.zeros_like(like))
-        return jnp.sign(diagonal) * (norms / _ROOT_PROBES**0.5) ** 2
 
-    return when(uneven, mean_square, diagonal)
+def diagonal_by_root(probe: Callable[[Array], Array], like: Array) -> Array:
+    """The mean square of `probe(seed)`, whose covariance is the matrix. Coherence does not worsen its error.
+
+    Estimates that differ from the typical one only by their noise are replaced by it. That noise would shift peaks.
+    """
+    norms = lax.fori_loop(0, _ROOT_PROBES, lambda seed, norms: jnp.hypot(norms, probe(seed)), jnp.zeros_like(like))
+    diagonal = (norms / _ROOT_PROBES**0.5) ** 2
+    typical = jnp.exp(jnp.mean(jnp.log(diagonal), where=diagonal > 0))
+    return jnp.where(jnp.abs(jnp.log(diagonal / typical)) < 4 * (2 / _ROOT_PROBES) ** 0.5, typical, diagonal)
 
 
 def chunk_for(footprint: int, count: int) -> int:

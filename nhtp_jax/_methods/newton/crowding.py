@@ -43,6 +43,9 @@ def is_crowded(plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, ste
     """Whether the best unit to add has near copies. `steps` is the scaled gradient. It reads only a few columns."""
     task, objective, units = newton.task, newton.task.objective, newton.task.objective.units
     x = objective.expand(newton.local.slots, fit.sample.z)
+    if not (plan.curvature.exact or plan.tables):  # among near copies, an estimate of the metric is mostly noise
+        steps, metric = steps * metric.scale, metric._replace(scale=jnp.ones_like(x))
+        steps /= jnp.abs(steps).max()
     gains = _gains(plan, task, metric, x, steps)
     favoured = top(ranked(gains), min(COMPARED, units.count), COMPARED)
     is_best = units.coordinates(lax.iota(jnp.int32, units.count) == favoured[0])

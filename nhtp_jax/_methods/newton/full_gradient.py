@@ -32,9 +32,9 @@ class GradientPlan:
         work: The cost of one full gradient in the descent.
     """
 
-    def __init__(self, cost: Cost, refit: RefitPlan, *, has_equalities: bool) -> None:
+    def __init__(self, cost: Cost, refit: RefitPlan, *, has_equalities: bool, coherent: bool = False) -> None:
         structure, free = cost.structure, len(cost.structure.units.free)
-        self.curvature, self.has_equalities = CurvaturePlan(cost), has_equalities
+        self.curvature, self.has_equalities = CurvaturePlan(cost, coherent=coherent), has_equalities
         self.size, self.tables = structure.layout.size, self.curvature.tables
         affordable = free <= _MOST_ABSORBED and free * structure.layout.size <= 2**24
         self.absorbs_free = free > 0 and affordable and not has_equalities

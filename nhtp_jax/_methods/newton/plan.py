@@ -129,4 +129,5 @@ class NewtonPlan:
             return ()
         footprint = self.footprint + 2 * candidate_count(structure.places, structure.units.count) ** 2
         work = self.step_work + 2 * PROBES * cost.gradient_of_many
-        return (replace(DescendApart(**vars(descend)), footprint=footprint, work=work),)
+        gradient = GradientPlan(cost, self.refit, has_equalities=d.equality_rows > 0, coherent=True)
+        return (replace(DescendApart(**vars(descend)), gradient=gradient, footprint=footprint, work=work),)

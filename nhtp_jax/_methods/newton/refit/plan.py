@@ -25,14 +25,15 @@ class RefitPlan:
         direction_work: The cost of one Newton direction, and `trial_work` that of one value and gradient.
     """
 
-    def __init__(self, cost: Cost, *, is_plain: bool, in_batch: bool) -> None:
+    def __init__(self, cost: Cost, *, is_plain: bool, in_batch: bool, prefers_cg: bool = False) -> None:
+        """If it `prefers_cg`, even a cheap system is factorised only where that is quicker."""
         structure, hardware, places = cost.structure, cost.hardware, cost.structure.places
         self.structure, self.is_plain = structure, is_plain
         self.slots = structure.units.capacity(places)
         self.trial_work, hessian_work = cost.restricted_gradient(places), cost.hessian(places)
         self.dense_fits = cost.fits(self.slots, self.slots)
         cg_work = _CG_PRODUCTS * self.trial_work
-        self.direct = self.dense_fits and hessian_work <= max(hardware.cheap_hessian, cg_work)
+        self.direct = self.dense_fits and hessian_work <= max(0 if prefers_cg else hardware.cheap_hessian, cg_work)
         self.direction_work = hessian_work if self.direct else cg_work
 
         self.is_costly = self.direction_work > 100 * hardware.wait

@@ -24,6 +24,8 @@ class StepwisePlan:
     def __init__(self, cost: Cost, refit: RefitPlan, gradient: GradientPlan, rows: Rows, *, in_batch: bool) -> None:
         structure, hardware = cost.structure, cost.hardware
         places, count, size = structure.places, structure.units.count, structure.layout.size
+        if rows.tasks > 1 and hardware.is_cpu:  # CG needs no more steps for many tasks than for one
+            refit = RefitPlan(cost, is_plain=refit.is_plain, in_batch=in_batch, prefers_cg=True)
         self.refit, self.gradient, self.rows = refit, gradient, rows
         self.sketches = not gradient.curvature.exact
         self.remembers = structure.quadratic and hardware.keeps_columns and not in_batch

@@ -21,7 +21,7 @@ from ..refit.newton import Fit, Newton
 from .plan import STEPS_FOR_EACH_PLACE, StepwisePlan
 from .table import Known, Table
 
-_FEWEST_RESTARTS, _UNITS_FOR_EACH_RESTART = 3, 2  # at effort 1, that may pass without a gain
+_FEWEST_RESTARTS, _UNITS_FOR_EACH_RESTART = 3, 4  # at effort 1, that may pass without a gain
 _MOST_FAILURES = 8  # in a row, after which the model is of no more use at this point
 
 
