@@ -10,6 +10,7 @@ nav:
   - Home: index.md
   - Use:
       - guide.md
+      - operators.md
       - budgets.md
       - equalities.md
       - transforms.md
