@@ -105,9 +105,9 @@ def test_lowering_for_cuda(name, gpu_plan):
 
 
 def test_the_loops_that_suit_only_cpus_stay_out_of_the_cuda_program():
-    """A trace hides the device, so this holds for a CPU's plan too. The two that remain are the stages themselves."""
+    """A trace hides the device, so this holds for a CPU's plan too. The three that remain are the stages themselves."""
     descent = lambda A, B: nhtp.solve(squares, START, 128, args=(A, B[0]), options=nhtp.Options(effort=0)).x
-    assert lowered(descent, "cuda").count("stablehlo.while") == 2 < lowered(descent, "cpu").count("stablehlo.while")
+    assert lowered(descent, "cuda").count("stablehlo.while") == 3 < lowered(descent, "cpu").count("stablehlo.while")
 
 
 def test_the_plan_for_a_gpu_prefers_cholesky_and_many_lanes(gpu_plan):

@@ -246,6 +246,14 @@ def test_a_flat_direction_does_not_stop_convergence(dtype):
         close(jax.nn.softmax(result.x), counts / counts.sum(), dtype)
 
 
+def test_noise_in_the_slope_sends_no_step_far_along_a_flat_direction(dtype):
+    f = lambda x, counts: jnp.sum(counts) * jax.nn.logsumexp(x) - counts @ x
+    draws = np.random.default_rng(0).uniform(1, 9, (200, 4)).astype(dtype)
+    results = [nhtp.solve(f, jnp.zeros(4, dtype), 0, args=(counts,), free=True) for counts in draws]
+    assert np.mean([result.converged for result in results]) >= 0.97
+    assert max(abs(result.x).max() for result in results) < 1e4
+
+
 def test_badly_conditioned_columns_are_fitted_in_full():
     """Conjugate gradients are planned at this size, and would need thousands of steps."""
     rng = np.random.default_rng(0)

@@ -60,5 +60,6 @@ def gather_columns(
         return jnp.where(lax.iota(jnp.int32, len(slots)) == row, slots, held), blocks
 
     start = previous[0].indices, [block.columns for block in previous]
-    held, blocks = lax.while_loop(lambda state: is_stale(state[0]).any(), renew, start)
+    only_stale = lambda: lax.while_loop(lambda state: is_stale(state[0]).any(), renew, start)
+    held, blocks = lax.platform_dependent(cpu=only_stale, default=lambda: (slots, jax.vmap(images)(slots)))
     return offsets, [Block(held, columns, None) for columns in blocks]

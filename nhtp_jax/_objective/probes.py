@@ -80,7 +80,7 @@ def diagonal_by_root(probe: Callable[[Array], Array], like: Array) -> Array:
     norms = lax.fori_loop(0, _ROOT_PROBES, lambda seed, norms: jnp.hypot(norms, probe(seed)), jnp.zeros_like(like))
     diagonal = (norms / _ROOT_PROBES**0.5) ** 2
     typical = jnp.exp(jnp.mean(jnp.log(diagonal), where=diagonal > 0))
-    return jnp.where(jnp.abs(jnp.log(diagonal / typical)) < 4 * (2 / _ROOT_PROBES) ** 0.5, typical, diagonal)
+    return jnp.where(jnp.abs(jnp.log(diagonal / typical)) < 5.5 * (2 / _ROOT_PROBES) ** 0.5, typical, diagonal)
 
 
 def chunk_for(footprint: int, count: int) -> int:

@@ -76,10 +76,13 @@ def peaks_only(plan: GradientPlan, task: Task, metric: Metric, x: Array, steps: 
         image = objective.pull_back(around.change(move, objective.full_products(move)))
         return take(units.total(steps * image), favoured)
 
-    chunk = chunk_for(max(plan.curvature.cost.largest_value, len(x)), PROBES)
+    footprint = max(plan.curvature.cost.largest_value, len(x))
+    chunk = chunk_for(footprint, PROBES) if objective.structure.products else 1  # together, they read a matrix once
     sketch = lax.map(probe, np.arange(PROBES, dtype=np.int32), batch_size=chunk)
     sketch /= jnp.abs(sketch).max(axis=0)
     sketch = (sketch / jnp.linalg.norm(sketch, axis=0)).astype(jnp.float32)
-    is_copy = jnp.tril(jnp.abs(jnp.tensordot(sketch, sketch, (0, 0))) > _NEAR_IN_PROBES, -1).any(axis=1)
+    ranks = lax.iota(jnp.int32, count)
+    has_better_copy = lambda unit: ((jnp.abs(unit[0] @ sketch) > _NEAR_IN_PROBES) & (ranks < unit[1])).any()
+    is_copy = lax.map(has_better_copy, (sketch.T, ranks), batch_size=chunk_for(4 * count, count))
     peaks = task.sparsity.members(jnp.where(is_copy, units.count, favoured))
     return jnp.where(units.coordinates(peaks | units.used(x)), steps, 0)

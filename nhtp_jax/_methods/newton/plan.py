@@ -127,7 +127,7 @@ class NewtonPlan:
                 )
         if by_single_units:
             return ()
-        footprint = self.footprint + 2 * candidate_count(structure.places, structure.units.count) ** 2
+        footprint = self.footprint + 4 * PROBES * candidate_count(structure.places, structure.units.count)
         work = self.step_work + 2 * PROBES * cost.gradient_of_many
         gradient = GradientPlan(cost, self.refit, has_equalities=d.equality_rows > 0, coherent=True)
         return (replace(DescendApart(**vars(descend)), gradient=gradient, footprint=footprint, work=work),)

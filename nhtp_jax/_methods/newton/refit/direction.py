@@ -17,9 +17,9 @@ from ...._kernels.triangular import cholesky, divide
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
-_UNCURVED = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
+_UNCURVED = 1.5  # a curvature below this power of epsilon is rounding, even after two factorisations
 _UNRESOLVED = 100  # the doubt where the second factorisation fails, on curvature that is negative or noise
-_GRADIENT_NOISE = 0.7  # times epsilon, under Jacobi scaling and in units of the root of f
+_GRADIENT_NOISE = 2  # times epsilon, under Jacobi scaling and in units of the root of f
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
         rows = sharper_root(system, first)
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f does not curve, a slope that is only noise would send the step far away.
-        is_uncurved = lengths * least_shift(len(rows), rows.dtype) > _UNCURVED
+        is_uncurved = lengths**2 * float(jnp.finfo(rows.dtype).eps) ** _UNCURVED > 1
         step = -jnp.where(is_uncurved & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
         doubtful = plain._replace(doubt=_UNRESOLVED * doubt)
         return pick(

@@ -26,10 +26,8 @@ class Rows:
     def of(structure: Structure) -> "Rows | None":
         """None if the units are not alike, or if one of them takes several columns of a matrix."""
         units = structure.units
-        leaves = [
-            leaf for leaf in structure.layout.leaves if np.isin(units.counted, range(leaf.start, leaf.stop)).any()
-        ]
-        widths = {leaf.width for leaf in leaves}
+        is_counted = lambda leaf: np.ptp(np.searchsorted(units.counted, [leaf.start, leaf.stop])) > 0
+        widths = {leaf.width for leaf in structure.layout.leaves if is_counted(leaf)}
         if not units.equal or len(widths) != 1 or any(p.columns_per_unit > 1 for p in structure.products):
             return None
         return Rows(units, widths == {2})

@@ -8,6 +8,7 @@ unknown, random probes estimate p, and it is measured for the few units that the
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -88,7 +89,7 @@ class Table:
         return Known(self.used, rows, self._sketch())
 
     def _update(self, known: Known) -> Known:
-        """Only the rows of the units that are new in their places are computed."""
+        """On a CPU, only the rows of the units that are new in their places are computed."""
         is_stale = lambda units: (units != self.used) & (self.used < self.rows.units.count)
 
         def renew(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -96,7 +97,8 @@ class Table:
             rows = lax.dynamic_update_index_in_dim(state[1], self._row(place), place, 0)
             return jnp.where(self._places == place, self.used, state[0]), rows
 
-        _, rows = lax.while_loop(lambda state: is_stale(state[0]).any(), renew, (known.units, known.rows))
+        only_stale = lambda: lax.while_loop(lambda state: is_stale(state[0]).any(), renew, (known.units, known.rows))[1]
+        rows = lax.platform_dependent(cpu=only_stale, default=lambda: jax.vmap(self._row)(self._places))
         if not self.plan.sketches:
             return Known(self.used, rows, known.sketch)
         _ = self._jacobian  # not for the first time inside the branch
