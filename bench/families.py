@@ -73,6 +73,18 @@ def large(rng: Generator) -> Problem:
     return Problem(squares, np.zeros(4000), 60, (A, A @ _signal(rng, 4000, 60) + 0.01 * rng.standard_normal(1200)))
 
 
+def mixed(rng: Generator) -> Problem:
+    """The same beside one strong column that is like no other, so that the first gradient shows no near copies."""
+    (A, b), column = large(rng).args, rng.standard_normal(1200)
+    return Problem(squares, np.zeros(4001), 61, (np.c_[A, column], b + column))
+
+
+def pairs(rng: Generator) -> Problem:
+    """Blurred, with groups of two neighbouring columns."""
+    A, x = _blur(400, 1600, 3), np.repeat(_signal(rng, 800, 10), 2)
+    return Problem(squares, np.zeros(1600), 10, (A, A @ x + 0.02 * rng.standard_normal(400)), {"groups": np.arange(1600) // 2})
+
+
 def classes(rng: Generator) -> Problem:
     A = rng.standard_normal((90, 400)) + rng.standard_normal((90, 1))
     return Problem(logistic, np.zeros(400), 7, (A, 1.0 * (A @ _signal(rng, 400, 20) + rng.logistic(size=90) > 0)))
@@ -117,5 +129,5 @@ def bearings(rng: Generator) -> Problem:
     return Problem(operators.complex_squares, np.zeros((len(rows), 20), complex), 4, (A, Y), {"groups": rows})
 
 
-_WITH_MATRICES = easy, noisy, coherent, blurred, bounded, grouped, spikes, large, classes, words, creased
+_WITH_MATRICES = easy, noisy, coherent, blurred, bounded, grouped, spikes, large, mixed, pairs, classes, words, creased
 FAMILIES = {f.__name__: f for f in (*_WITH_MATRICES, spots, field, steps, bearings)}

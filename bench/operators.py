@@ -154,7 +154,7 @@ def scan_squares(X: Any, coils: Any, lines: Any, Y: Any) -> Any:
 def scan(seed: int, side: int = 128, *, ill_posed: bool = False) -> tuple[ndarray, tuple[Any, ...]]:
     """A phantom of ellipses with a smooth phase, and its noisy scan by four coils on a quarter of the Fourier lines.
 
-    Low ones are the likeliest. If it is `ill_posed` they are the lowest, which leaves the finest wavelets all but unseen.
+    Low ones are the likeliest. If it is `ill_posed` they are the lowest, so the finest wavelets are all but unseen.
     """
     rng, (v, u) = np.random.default_rng(seed), np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     image = 0.6 * ((u / 0.75) ** 2 + (v / 0.9) ** 2 < 1)

@@ -56,17 +56,17 @@ HEURISTICS = {
     "newton: gradual growth": Heuristic(
         Descend, _fields(growth_steps=1), 0, ("noisy", "coherent", "bounded", "classes")
     ),
-    "newton: slower growth": Heuristic(Descend, _fields(least_kept=0), 0, ("large",)),
+    "newton: slower growth": Heuristic(Descend, _fields(least_kept=0), 0, ("mixed",)),
     "newton: halving eta": Heuristic(Descend, _fields(most_halvings=0), 0, ("words", "classes")),
     "newton: broadening": Heuristic(Descend, _no_broadening, 0, ("creased", "classes")),
     "newton: momentum": Heuristic(Search, _fields(momentum=0), 1, ("noisy", "coherent", "classes")),
-    "newton: swaps": Heuristic(Search, _no_swaps, 1, ("bounded", "coherent", "noisy", "grouped", "classes")),
+    "newton: swaps": Heuristic(Search, _no_swaps, 1, ("bounded", "coherent", "noisy", "pairs", "classes")),
     "newton: tabu": Heuristic(Search, _fields(longest_tabu=0), 1, ("noisy", "coherent", "classes")),
     "newton: restarts": Heuristic(Search, _fields(restart_after=10**9), 1, ("classes", "coherent", "noisy")),
-    "newton: stand-ins": Heuristic(Search, _swap_fields(stand_ins=0), 1, ("spikes", "grouped")),
+    "newton: stand-ins": Heuristic(Search, _swap_fields(stand_ins=0), 1, ("pairs",)),
     "newton: calibration": Heuristic(Search, _swap_fields(calibrates=False), 1, ("words",)),
     "newton: crowding": Heuristic(
-        Descend, _fields(crowded_steps=None), 0, ("spots", "field", "steps", "bearings", "large")
+        Descend, _fields(crowded_steps=None), 0, ("spots", "field", "steps", "bearings", "large", "grouped", "spikes")
     ),
     "newton: stepwise swaps": Heuristic(Stepwise, _fields(swaps=False), 0, ("spots", "steps", "bearings")),
     "newton: stepwise restarts": Heuristic(Stepwise, _fields(restarts=False), 1, ("spots", "steps", "bearings")),

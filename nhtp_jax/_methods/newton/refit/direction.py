@@ -17,9 +17,9 @@ from ...._kernels.triangular import cholesky, divide
 INDEFINITE = 0.02  # a larger shift than this is no matter of rounding
 WEAK_PIVOT = 300  # times the shift: below this, the shift distorts the direction
 _WEAK_STEPS = 30  # of CG, from which the same holds
-_UNCURVED = 1.5  # a curvature below this power of epsilon is rounding, even after two factorisations
+_UNCURVED = 0.7  # of the longest that a direction can be after two factorisations: then its curvature is rounding
 _UNRESOLVED = 100  # the doubt where the second factorisation fails, on curvature that is negative or noise
-_GRADIENT_NOISE = 2  # times epsilon, under Jacobi scaling and in units of the root of f
+_GRADIENT_NOISE = 0.7  # times epsilon, under Jacobi scaling and in units of the root of f
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,21 @@ class System:
     guess: Array
     active: Array
     jacobian: Array | None
+
+
+class Noise(NamedTuple):
+    """The slope and the curvature, under Jacobi scaling, that rounding explains along a direction."""
+
+    slope: Array
+    curvature: float
+
+    @staticmethod
+    def of(value: Array, epsilon: float, slots: int, *, is_sum_of_terms: bool) -> "Noise":
+        """In a sum of terms, a flat direction cancels before any term sees it. In a softmax it cancels only after."""
+        slope = _GRADIENT_NOISE * epsilon * jnp.sqrt(jnp.abs(value))
+        if is_sum_of_terms:
+            return Noise(slope, (least_shift(slots, value.dtype) / _UNCURVED) ** 2)
+        return Noise(3 * slope, float(jnp.finfo(value.dtype).eps) ** 1.5)
 
 
 class NewtonSolution(NamedTuple):
@@ -116,8 +131,8 @@ def sharper_root(system: System, first: Whitening) -> Array:
     return Factor(cholesky(second + shift), jnp.ones(len(rows), rows.dtype)).root() @ rows
 
 
-def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array | None, probes: bool) -> NewtonSolution:
-    """It `probes` for a badly conditioned H. Given the `noise` of the scaled gradient, it resolves one."""
+def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Noise | None, probes: bool) -> NewtonSolution:
+    """It `probes` for a badly conditioned H. Given the `noise` of f, it resolves one."""
     matrix = system.matrix()
     first, curvature = whiten(system, matrix, shift), jnp.abs(diagonal_of(matrix))
     doubt = jnp.asarray(shift / least_shift(len(matrix), matrix.dtype))
@@ -131,8 +146,8 @@ def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Array |
         rows = sharper_root(system, first)
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f does not curve, a slope that is only noise would send the step far away.
-        is_uncurved = lengths**2 * float(jnp.finfo(rows.dtype).eps) ** _UNCURVED > 1
-        step = -jnp.where(is_uncurved & (jnp.abs(slopes) <= _GRADIENT_NOISE * noise * lengths), 0, slopes) @ rows
+        is_uncurved = lengths * noise.curvature**0.5 > 1
+        step = -jnp.where(is_uncurved & (jnp.abs(slopes) <= noise.slope * lengths), 0, slopes) @ rows
         doubtful = plain._replace(doubt=_UNRESOLVED * doubt)
         return pick(
             jnp.isfinite(rows).all(), NewtonSolution(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful

@@ -17,9 +17,18 @@ from ...._objective.curvature import slot_diagonal
 from ...._objective.product import Block
 from ...._objective.rows import outer_slope
 from ...._objective.structure import Structure
+from ...._objective.terms import affine_arguments
 from ...metric import Metric
 from ...task import Point, Task
-from .direction import INDEFINITE, NewtonSolution, System, by_cholesky, by_conjugate_gradients, without_free_columns
+from .direction import (
+    INDEFINITE,
+    NewtonSolution,
+    Noise,
+    System,
+    by_cholesky,
+    by_conjugate_gradients,
+    without_free_columns,
+)
 from .line_search import Secant
 from .plan import RefitPlan
 
@@ -188,7 +197,8 @@ class Newton:
         self, fit: Fit, *, exact: Array | bool, careful: bool = False, centred: bool = False
     ) -> NewtonSolution:
         system, slope, epsilon = self._system(fit), self.slope(fit), self.task.epsilon
-        noise = epsilon * jnp.sqrt(jnp.abs(fit.sample.value)) if careful else None
+        is_sum = careful and affine_arguments(self.local.structure) is not None
+        noise = Noise.of(fit.sample.value, epsilon, len(slope), is_sum_of_terms=is_sum) if careful else None
         factorise = lambda _: by_cholesky(
             system, slope, fit.direction.shift, noise=noise, probes=fit.direction.weak is not None
         )
