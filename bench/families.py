@@ -82,7 +82,9 @@ def mixed(rng: Generator) -> Problem:
 def pairs(rng: Generator) -> Problem:
     """Blurred, with groups of two neighbouring columns."""
     A, x = _blur(400, 1600, 3), np.repeat(_signal(rng, 800, 10), 2)
-    return Problem(squares, np.zeros(1600), 10, (A, A @ x + 0.02 * rng.standard_normal(400)), {"groups": np.arange(1600) // 2})
+    return Problem(
+        squares, np.zeros(1600), 10, (A, A @ x + 0.02 * rng.standard_normal(400)), {"groups": np.arange(1600) // 2}
+    )
 
 
 def classes(rng: Generator) -> Problem:

@@ -63,7 +63,6 @@ HEURISTICS = {
     "newton: swaps": Heuristic(Search, _no_swaps, 1, ("bounded", "coherent", "noisy", "pairs", "classes")),
     "newton: tabu": Heuristic(Search, _fields(longest_tabu=0), 1, ("noisy", "coherent", "classes")),
     "newton: restarts": Heuristic(Search, _fields(restart_after=10**9), 1, ("classes", "coherent", "noisy")),
-    "newton: stand-ins": Heuristic(Search, _swap_fields(stand_ins=0), 1, ("pairs",)),
     "newton: calibration": Heuristic(Search, _swap_fields(calibrates=False), 1, ("words",)),
     "newton: crowding": Heuristic(
         Descend, _fields(crowded_steps=None), 0, ("spots", "field", "steps", "bearings", "large", "grouped", "spikes")

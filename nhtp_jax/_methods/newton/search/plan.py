@@ -30,7 +30,7 @@ class SwapPlan:
         shortlist = max(1, min(units.count, max(_SHORTEST_LIST, _SHORTLIST_SLOTS // units.width)))
         wide, pairs = units.capacity(places + shortlist), places * shortlist * units.width**2
         measuring = cost.hessian_block(places + shortlist)
-        short_work = measuring + cost.gradient + 8 * hardware.elementwise * pairs * units.width
+        short_work = measuring + 8 * hardware.elementwise * pairs * units.width
         self.calibrates = units.width == 1 and not structure.quadratic and not gradient.has_equalities
         calibrating = self.calibrates * (places + 4 * shortlist) * cost.rest_of_many / 2
         short_fits = cost.fits(wide, wide) and pairs <= hardware.dense_entries
@@ -46,11 +46,11 @@ class SwapPlan:
         self.work = (whole_work if whole else short_work + calibrating) + 8 * hardware.wait
         self.affordable = (whole or short_fits) and self.work <= patience / 4
         candidates = self.shortlist or units.count
-        self.exact, self.stand_ins = is_plain, 0.5
+        self.exact = is_plain
         self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
         self.footprint = 3 * (slots * units.size if whole else wide * (wide * units.width + cost.largest_value))
         self.is_partial = candidates < units.count
-        self.proposals = 1 + 2 * (self.at_once > 1) + self.is_partial
+        self.proposals = 1 + 2 * (self.at_once > 1)
 
 
 class SearchPlan:

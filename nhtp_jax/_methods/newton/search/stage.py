@@ -23,7 +23,7 @@ from ..refit.minimise import Refit, refit
 from ..refit.newton import Fit, Newton
 from ..threshold import NUDGE_LENGTH, hard_threshold, way_out
 from .plan import SearchPlan
-from .swaps import LOOKS, Situation, rank_swaps
+from .swaps import Situation, rank_swaps
 from .walk import Walk, arrive, eta, first_walk, is_swap
 
 
@@ -194,15 +194,9 @@ class Search(Stage):
                 tabu=walk.tabu_until > walk.moves,
                 aspiration=state.incumbent.value - walk.point.value - task.epsilon**0.5 * jnp.abs(walk.point.value),
                 size=size,
-                seed=walk.moves,
             )
             proposals, first = rank_swaps(plan.swaps, plan.gradient, here)
-            last = jnp.int32(len(proposals) - 1)
-            if not plan.swaps.is_partial:
-                return Candidates(proposals, first, last)
-            # The walk leaves the best point only after the shortlists have covered all of it.
-            stays = ~task.improves(state.incumbent, walk.point) & (walk.idle < LOOKS - 1)
-            return Candidates(jnp.concatenate([proposals, newton.chosen[None]]), first, last + stays)
+            return Candidates(proposals, first, jnp.int32(len(proposals) - 1))
 
         return (
             pursue(state.candidates)

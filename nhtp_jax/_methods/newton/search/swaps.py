@@ -6,18 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...._constraints.bounds import Bounds, clip, inside, projected
-from ...._constraints.sparsity import FIRST, LAST, ranked, top
-from ...._kernels import noise
+from ...._constraints.sparsity import LAST, ranked, top
 from ...._kernels.indexing import diagonal_blocks, entry, take
 from ...._kernels.linear import definite_inverse, invert_blocks
 from ...._kernels.reductions import argmax, diagonal_of, fused_reduce
-from ...metric import Metric, collinear, displacement, energy
+from ...metric import Metric, collinear, energy
 from ..full_gradient import FullGradient, GradientPlan
 from ..refit.newton import Fit, Newton
 from .model import Model, shortlist_model, whole_model, with_equalities
 from .plan import SwapPlan
-
-LOOKS = 4  # a shortlist takes the stand-ins for one part in so many of the working set, each part in turn
 
 
 class Situation(NamedTuple):
@@ -30,7 +27,6 @@ class Situation(NamedTuple):
     tabu: Array  # these units neither enter nor leave,
     aspiration: Array  # unless an exact model promises a change below this
     size: Array  # the most units that may be in use
-    seed: Array
 
 
 def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple[Array, Array]:
@@ -44,7 +40,7 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     if plan.shortlist is None:
         model = whole_model(gradient, newton, fit, here.full, here.metric)
     else:
-        shortlist = _shortlist(plan, plan.shortlist, gradient, here, is_used)
+        shortlist = _shortlist(plan.shortlist, gradient, here, is_used)
         model = shortlist_model(newton, fit, here.full, shortlist, calibrated=plan.calibrates)
     if fit.sample.constraints is not None:
         model = with_equalities(model, newton, fit, here.full.x, here.metric)
@@ -71,21 +67,11 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     return jnp.where(leaves, take(model.units, column), used)[None], jnp.int32(0)
 
 
-def _shortlist(plan: SwapPlan, length: int, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
-    """The units that the gradient favours, here or once some of those in use have left.
-
-    The second kind stand in for units in use, as a neighbour does. Their own gradient is next to nothing.
-    """
-    newton, task, z = here.newton, here.newton.task, here.fit.sample.z
-    units, bounds, slots = task.objective.units, task.region.bounds, newton.local.slots
-    owners = slots if units.owner is None else take(units.owner, slots)
-    fewer = jnp.where((owners >= 0) & ((noise.mix(owners) + here.seed.astype(jnp.uint32)) % LOOKS == 0), 0, z)
-    x, promises = here.full.x, []
-    for slopes in (here.full.gradient, task.objective.gradient(newton.local, fewer)):
-        step = displacement(gradient.tables, here.metric, projected(slopes, x, bounds))
-        promises.append(ranked(jnp.where(is_used, 0, energy(gradient.tables, here.metric, units, bounds, -step))))
-    favoured = task.sparsity.members(top(promises[0], length - int(plan.stand_ins * length), length))
-    return top(jnp.where(is_used, 0, jnp.where(favoured, FIRST, jnp.maximum(promises[1], LAST))), length, length)
+def _shortlist(length: int, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
+    """The units that the gradient favours."""
+    task = here.newton.task
+    gains = energy(gradient.tables, here.metric, task.objective.units, task.region.bounds, -here.full.scaled_gradient)
+    return top(jnp.where(is_used, 0, jnp.maximum(ranked(gains), LAST)), length, length)
 
 
 def _changes(model: Model, here: Situation) -> Array:
