@@ -53,6 +53,7 @@ class Descent(NamedTuple):
     scaled_gradient: Any  # the gradient at the best point, over the metric
     steps: Any
     from_saddle: Any
+    looks: Any  # for near copies, at the next point that is accepted
 
 
 class Outcome(NamedTuple):
@@ -120,7 +121,7 @@ class Descend(Stage):
     def init(self, best: Handoff) -> Descent:
         (chosen, z, *_), zero = best.point, np.int32(0)
         move, no_gradient = Move(START, zero, zero, zero, np.False_, np.False_), np.zeros(self.gradient.size, z.dtype)
-        return Descent(best, move, chosen, z, z.dtype.type(0), no_gradient, zero, np.False_)
+        return Descent(best, move, chosen, z, z.dtype.type(0), no_gradient, zero, np.False_, np.True_)
 
     def done(self, best: Handoff) -> Any:
         return best.ending != self.running
@@ -162,10 +163,9 @@ class Descend(Stage):
         ending = self._ending(task, state, slopes, was=kind)
         if self.crowded_steps is not None:
             look = lambda _: is_crowded(self.gradient, newton, fit, slopes.metric, slopes.scaled_gradient)
-            crowded = when(
-                (kind == START) & (ending == self.running) & self._may_hand_over(task, state), look, jnp.asarray(False)
-            )
-            ending = jnp.where(crowded, Ending.CROWDED, ending)
+            is_due = state.looks & outcome.accepted & (ending == self.running) & self._may_hand_over(task, state)
+            ending = jnp.where(when(is_due, look, jnp.asarray(False)), Ending.CROWDED, ending)
+            state = state._replace(looks=outcome.too_fast | (state.looks & ~outcome.accepted))
         return state._replace(best=best._replace(ending=ending))
 
     def _may_hand_over(self, task: Task, state: Descent) -> Array:
