@@ -16,7 +16,7 @@ from .._runtime.batches import over_chunks, prepare_shared
 from .._runtime.devices import without_debug_checks
 from .._runtime.driver import Driver
 from .._runtime.lanes import take_chunk
-from .._runtime.solver import solver_for
+from .._runtime.solver import solver_for_sizes
 from .batch import describe_batch
 from .call import Keywords
 from .setup import data_for
@@ -33,7 +33,7 @@ def cheap_paths(
     Returns `x` and `fun` as NumPy arrays with the leading axes (items, sizes). `fun` is NaN where f is not finite.
     """
     call, count = describe_batch(f, x0, max(sizes), batch, None, Keywords(**keywords))
-    solver = solver_for(call.description)
+    solver = solver_for_sizes(call.description)
     layout = layout_for(solver, _GROUP, threaded=True, exact=True)
     driver = Driver(solver, from_host=True, layout=layout)
     shared, items = data_for(driver, call, call.inputs)

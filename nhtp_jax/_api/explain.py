@@ -9,12 +9,14 @@ from .._methods.newton.descend import DescendApart
 from .._methods.newton.stepwise.stage import Stepwise
 from .._objective.cost import Cost
 from .._objective.product import Product
-from .._runtime.solver import solver_for
+from .._runtime.batch_layout import layout_for
+from .._runtime.solver import Solver, solver_for
 from .call import Keywords, describe
 from .options import Options
 from .setup import history_length, searches
 
 _CROWDED = {Stepwise: "stepwise selection, with swaps", DescendApart: "only the best of them joins"}
+_MANY_ITEMS = 2**12
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +29,7 @@ class Plan:
         newton_solver: "direct" or "conjugate gradients", on the device that will run it.
         memory: About how many bytes a solve needs beyond its data, its result and its history included.
         shared_hessian: Whether `f` is quadratic and its whole Hessian is computed once.
-        method: The one that will run: "newton", "pivoting" or "paper".
+        method: The one that will run: "newton", "pivoting", "splitting" or "paper".
     """
 
     restricted: bool
@@ -43,7 +45,7 @@ class Plan:
             [
                 *self._findings,
                 f"Newton solver: {self.newton_solver}",
-                f"Memory: about {self.memory / 1e6:.2g} MB beyond the data",
+                f"Memory: about {_megabytes(self.memory)} beyond the data",
             ]
         )
 
@@ -109,7 +111,11 @@ def explain(
         if structure.products or structure.kept
         else "; ".join(obstacles) or "f has no product of x with a data matrix"
     )
-    cost, shared_hessian = Cost(structure, solver.hardware), formulation.forms_hessian
+    cost, shared_hessian, splits = (
+        Cost(structure, solver.hardware),
+        formulation.forms_hessian,
+        method.name == "splitting",
+    )
     fast_path = f"no, because {reason}" if reason else f"yes, for {cost.restricted_share:.0%} of the work of f"
     findings = [
         f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; {call.s} of {units.count} candidates",
@@ -119,6 +125,7 @@ def explain(
         *([f"  restricted: an operator, with columns of {structure.column_length} numbers"] if structure.kept else []),
         *(f"  not restricted: {obstacle}" for obstacle in obstacles if reason is None),
         f"Hessian: {_hessian(formulation)}",
+        *(_memory_of_splitting(solver) if splits else []),
     ]
     findings += [
         f"If the best candidates are near copies: {_CROWDED[type(s)]}" for s in method.stages if type(s) in _CROWDED
@@ -136,7 +143,7 @@ def explain(
     return Plan(
         restricted=reason is None,
         reason=reason,
-        newton_solver="direct" if factorises else "conjugate gradients",
+        newton_solver="direct" if factorises and not splits else "conjugate gradients",
         memory=entries * solver.layout.dtype.itemsize,
         _findings=tuple(findings),
         shared_hessian=shared_hessian,
@@ -145,11 +152,28 @@ def explain(
 
 
 def _hessian(formulation: Formulation) -> str:
-    if formulation.pivots or formulation.compressed:
+    if formulation.quadratic or formulation.compressed:
         return "constant, computed once and shared; only the finish reads the data again"
     if formulation.forms_hessian:
         return "constant, computed once and shared"
     return "constant" if formulation.structure.quadratic else "varies with x"
+
+
+def _memory_of_splitting(solver: Solver) -> list[str]:
+    method, slices, itemsize = solver.method, solver.formulation.slices, solver.layout.dtype.itemsize
+    layout = layout_for(solver, _MANY_ITEMS, threaded=True)
+    usual = [stage.footprint for stage in method.stages + method.deferred if stage not in method.rare]
+    chunk = max(layout.lanes_for(each) * each for each in usual) + 2 * layout.chunk * method.state_entries
+    hessian, chunks = (_megabytes(n * itemsize) for n in (solver.formulation.hessian_entries, layout.threads * chunk))
+    size, serves = slices.units.size, f" for all {slices.count} slices of x" if slices.count > 1 else ""
+    return [
+        f"  one matrix of {size} x {size}{serves}, which takes about {hessian} to form and decompose",
+        f"  a batch that shares it takes {layout.threads * layout.chunk} items at a time, in about {chunks} more",
+    ]
+
+
+def _megabytes(count: int) -> str:
+    return f"{float(f'{count / 1e6:.2g}'):g} MB"
 
 
 def _summary(product: Product, places: int) -> str:

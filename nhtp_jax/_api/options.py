@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 LONGEST_HISTORY = 10**7
-METHODS = ("auto", "newton", "pivoting")
+METHODS = ("auto", "newton", "pivoting", "splitting")
 
 
 def _concrete(name: str, value: Any, kinds: str, wanted: str) -> Any:
@@ -46,11 +46,12 @@ class Options:
         max_iter: The cap on the iterations of all stages together. None leaves room for the search, and 0 only
             projects `x0`.
         effort: 0 only descends, 1 adds the default search, and 10 searches ten times as long. More never raises the
-            `fun` of a solve, if `max_iter` is None and there is no `target`.
+            `fun` of a solve, if `max_iter` is None and there is no `target`. For splitting, that holds from 1 upwards.
         history: Whether to record `Result.history`. It has `max_iter` entries, at most 10**7, and at most 10**6 if
             `max_iter` is None.
         method: "newton" takes any problem. "pivoting" takes a convex quadratic in single real entries, without bounds
-            or equalities, and raises for any other. "auto" pivots if it can and the Hessian is cheap to form.
+            or equalities, and raises for any other. "splitting" takes the same without a `target`, and is for
+            supports that are a large share of `x`. "auto" chooses from the shapes.
 
     Examples:
         >>> from nhtp_jax import solve

@@ -9,7 +9,7 @@ import numpy as np
 from .._methods.task import Solution
 from .._runtime.driver import Driver
 from .._runtime.paths import follow
-from .._runtime.solver import solver_for
+from .._runtime.solver import solver_for_sizes
 from .answer import answer
 from .call import Inputs, Keywords, describe
 from .keywords import is_traced
@@ -75,7 +75,7 @@ def path(
         options=options,
     )
     call = describe(f, x0, max(counts), keywords)
-    solver = solver_for(call.description)
+    solver = solver_for_sizes(call.description)
     ascending, order = np.unique([min(count, call.s) for count in counts], return_inverse=True)
 
     def compute(driver: Driver, inputs: Inputs) -> Solution:

@@ -33,7 +33,7 @@ def solve(
     """Minimises `f(x, *args)` over `x` with at most `s` nonzeros.
 
     The method is Newton Hard-Thresholding Pursuit (Zhou, Xiu and Qi, JMLR 2021), with a search for a better support.
-    A small convex quadratic is solved by pivoting on its Hessian.
+    A small convex quadratic is solved by pivoting on its Hessian, and one with a large support by splitting (ADMM).
     It works under `jit`, `vmap` and `grad`. A wrong call raises at once.
 
     `free`, `groups`, each side of `bounds` and the labels of `limits` are a prefix of `x0`'s tree. Against an array

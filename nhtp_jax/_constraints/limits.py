@@ -3,13 +3,13 @@
 import hashlib
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._kernels.indexing import scatter, take
-
-_COMPARED = 16  # within labels up to this size, comparing every pair is far quicker than a sort
+from .._kernels.indexing import padded_tables, scatter, take
+from .._kernels.selection import largest
 
 
 class Limits:
@@ -36,30 +36,22 @@ class Limits:
 
     def keep_best(self, ranks: Array) -> Array:
         """`ranks`, with zero for the units that are not among the best that their label has room for."""
-        standing = self._standing_by_pairs if self._sizes.max() <= _COMPARED else self._standing_by_sort
-        return jnp.where(standing(ranks) < self.counts[self.labels], ranks, 0)
+        tables, count = self._tables, len(self.labels)
+        kept = [jax.vmap(largest)(take(ranks, table), self._counts_of(table)).ravel() for table in tables]
+        members = np.concatenate([table.ravel() for table in tables])
+        positions = np.full(count + 1, len(members), np.int32)
+        positions[members] = np.arange(len(members))
+        return jnp.where(take(jnp.concatenate(kept), positions[:count], True), ranks, 0)
+
+    def _counts_of(self, table: np.ndarray) -> np.ndarray | Array:
+        counts = self.counts[self.labels[table[:, 0]]]
+        return jnp.full(len(counts), counts[0]) if (counts == counts[0]).all() else counts
 
     @cached_property
-    def _sizes(self) -> np.ndarray:
-        return np.bincount(self.labels)
-
-    @cached_property
-    def _within(self) -> np.ndarray:
-        """Counts up within each label, over the units in order of their labels."""
-        starts = np.cumsum(self._sizes) - self._sizes
-        return (np.arange(len(self.labels)) - np.repeat(starts, self._sizes)).astype(np.int32)
-
-    def _standing_by_pairs(self, ranks: Array) -> Array:
-        count, order = len(ranks), np.argsort(self.labels, kind="stable")
-        members = np.full((self._sizes.max(), len(self.counts)), count, np.int32)
-        members[self._within, self.labels[order]] = order
-        units, standing = lax.iota(jnp.int32, count), jnp.zeros(count, jnp.int32)
-        for row in members:
-            other = take(row, self.labels)
-            rank = take(ranks, other, -1)
-            standing += (rank > ranks) | ((rank == ranks) & (other < units))
-        return standing
-
-    def _standing_by_sort(self, ranks: Array) -> Array:
-        order = lax.sort((jnp.asarray(self.labels), -ranks, lax.iota(jnp.int32, len(ranks))), num_keys=2)[2]
-        return jnp.zeros(len(ranks), jnp.int32).at[order].set(self._within, unique_indices=True)
+    def _tables(self) -> list[np.ndarray]:
+        """A row of units for each label that can run out of room. Consecutive labels of one size need no gathering."""
+        sizes = np.bincount(self.labels)
+        members, starts = np.argsort(self.labels, kind="stable"), np.cumsum(sizes) - sizes
+        binding = np.flatnonzero(self.counts < sizes)
+        binding = binding[np.argsort(members[starts[binding]])]
+        return padded_tables(members, starts[binding], sizes[binding], fill=len(self.labels))

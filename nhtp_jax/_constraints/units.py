@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.indexing import take
+from .._kernels.indexing import padded_tables, take
 
 FREE = -1
 
@@ -114,17 +114,15 @@ class Units:
             return members
         return take(members, np.where(self.owner == FREE, self.count, self.owner), True)
 
+    def with_free_at_zero(self, values: Array) -> Array:
+        """A value for each coordinate, from one for each unit."""
+        return values if self.owner is None else take(values, np.where(self.owner == FREE, self.count, self.owner))
+
     def table(self) -> np.ndarray:
         """The coordinates of each unit. They must be equal in size."""
         return (np.arange(self.size, dtype=np.int32) if self.owner is None else self._members).reshape(self.count, -1)
 
     def size_classes(self) -> list[np.ndarray]:
         """Member tables of the units above one coordinate, padded with `size` to under twice their length."""
-        classes = np.ceil(np.log2(self.sizes))
-        tables = []
-        for level in np.unique(classes[classes > 0]):
-            starts, sizes = self._starts[classes == level, None], self.sizes[classes == level, None]
-            ranks = np.arange(sizes.max())
-            members = self._members[starts + np.minimum(ranks, sizes - 1)]
-            tables.append(np.where(ranks < sizes, members, self.size).astype(np.int32))
-        return tables
+        wide = self.sizes > 1
+        return padded_tables(self._members, self._starts[wide], self.sizes[wide], fill=self.size) if wide.any() else []

@@ -95,6 +95,8 @@ class Method:
         shortcut: One that only spares the host from compiling the next, and that a trace leaves out.
         rare: Those that a first call does not compile in advance.
         state_entries: About how many numbers a problem keeps between steps.
+        lanes: How many items of a batch take a step together on a CPU, or None if that depends on f.
+        in_step: Whether all items take the same steps, so that none need wait for a lane.
         most_iterations: A bound on the iterations at an effort.
     """
 
@@ -107,4 +109,6 @@ class Method:
     shortcut: Stage | None = None
     rare: Stages = ()
     state_entries: int
+    lanes: int | None = None
+    in_step: bool = False
     most_iterations: Callable[[float], int]

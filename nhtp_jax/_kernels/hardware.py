@@ -24,7 +24,6 @@ class Hardware:
         slice: The work between two returns to Python.
         dense_entries: The most that a matrix with a row for each slot may hold.
         scratch_bytes: The memory for the temporaries of a batch, and half as much again for its states.
-        most_lanes: The most items of a batch that take a step together.
         keeps_columns: Whether it pays to keep gathered columns, and read only those that change.
     """
 
@@ -42,7 +41,6 @@ class Hardware:
     slice: float
     dense_entries: int
     scratch_bytes: int
-    most_lanes: int
     keeps_columns: bool
 
 
@@ -62,7 +60,6 @@ CPU = Hardware(
     slice=1e8,
     dense_entries=2**22,
     scratch_bytes=2**28,
-    most_lanes=16,
     keeps_columns=True,
 )
 # Estimated from the data sheet of an H100 with 80 GB, and not measured.
@@ -81,7 +78,6 @@ GPU = Hardware(
     slice=3e8,
     dense_entries=2**26,
     scratch_bytes=10 * 2**30,
-    most_lanes=2**16,
     keeps_columns=False,
 )
 _SCRATCH_SHARE = 6  # of the memory that JAX may use

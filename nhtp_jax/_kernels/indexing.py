@@ -44,6 +44,16 @@ def diagonal_blocks(matrix: Array, table: Array | np.ndarray) -> Array:
     return take(matrix.ravel(), inside * (rows * size + columns - size**2) + size**2)
 
 
+def padded_tables(members: np.ndarray, starts: np.ndarray, sizes: np.ndarray, *, fill: int) -> list[np.ndarray]:
+    """Runs of `members` as the rows of a few tables. Each row is padded with `fill` to under twice its length."""
+    classes, tables = np.ceil(np.log2(sizes)), []
+    for level in np.unique(classes):
+        first, lengths = starts[classes == level, None], sizes[classes == level, None]
+        ranks = np.arange(lengths.max())
+        tables.append(np.where(ranks < lengths, members[first + np.minimum(ranks, lengths - 1)], fill).astype(np.int32))
+    return tables
+
+
 def scatter(values: Array, indices: Array | np.ndarray, size: int) -> Array:
     """Zeros with `values` added at `indices`, and dropped past the end."""
     if not size:  # JAX cannot differentiate a scatter into nothing

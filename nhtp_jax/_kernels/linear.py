@@ -94,14 +94,18 @@ def conjugate_gradients(
     reduction: Array | float,
     max_steps: Array | int,
     insists: Callable[[Iterate, Array], Array] | None = None,
+    *,
+    precondition: Callable[[Array], Array] = lambda remainder: remainder,
 ) -> Iterate:
     """Shortens the remainder by `reduction`, and further while `insists(iterate, length of rhs)`.
 
     It stops at a direction without positive curvature, and returns the right-hand side if that is the first.
+    The length of a remainder r is the root of `r @ precondition(r)`.
     """
     peak = fused_reduce(peaks=[jnp.abs(rhs)])[0]
     scaled = rhs / jnp.where(peak > 0, peak, 1)
-    (initial,) = fused_reduce([scaled * scaled])
+    first = precondition(scaled)
+    (initial,) = fused_reduce([scaled * first])
 
     def advance(it: Iterate) -> Iterate:
         image = product(it.direction)
@@ -110,8 +114,9 @@ def conjugate_gradients(
         convex = bend > jnp.finfo(rhs.dtype).eps * curvature * length
         step = jnp.where(convex, it.error * initial / bend, it.steps == 0)
         remainder = jnp.where(convex, it.remainder - step * image, it.remainder)
-        error = fused_reduce([remainder * remainder])[0] / initial
-        direction = remainder + error / it.error * it.direction
+        steepest = precondition(remainder)
+        error = fused_reduce([remainder * steepest])[0] / initial
+        direction = steepest + error / it.error * it.direction
         solution, gain = it.solution + step * it.direction, it.gain + step * it.error
         return Iterate(solution, remainder, direction, error, curvature, gain, it.steps + 1, ~convex)
 
@@ -120,9 +125,7 @@ def conjugate_gradients(
         return wanted & (it.steps < max_steps) & ~it.broke_down
 
     zero = jnp.zeros((), rhs.dtype)
-    start = Iterate(
-        jnp.zeros_like(rhs), scaled, scaled, zero + (peak > 0), zero, zero, jnp.int32(0), jnp.asarray(False)
-    )
+    start = Iterate(jnp.zeros_like(rhs), scaled, first, zero + (peak > 0), zero, zero, jnp.int32(0), jnp.asarray(False))
     last = repeat_while(unfinished, advance, start)
     return last._replace(solution=last.solution * peak)
 

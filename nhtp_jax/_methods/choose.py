@@ -1,5 +1,6 @@
 """Which method takes a problem, and with which stages."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,16 +8,22 @@ import numpy as np
 from .._core.stage import Method
 from .._objective.compressed import compress
 from .._objective.cost import Cost
+from .._objective.slices import Slices, find_slices
 from .._objective.structure import Structure
+from .._objective.terms import affine_arguments
 from .description import Description
 from .formulation import Formulation
 from .newton.plan import NewtonPlan
 from .paper import Paper, PaperEnd, PaperStart
 from .pivoting.plan import pivoting_method
+from .splitting.plan import splitting_method
+from .stored_quadratic import ForPivoting, ForSplitting
 
 _HESSIAN_STEPS = 30  # the whole Hessian may cost as much as so many steps of NHTP
 _HESSIAN_SHARE, _HESSIAN_SHARE_IN_BATCH = 0.5, 3  # or this share of a search, if all items have the same
-_LARGEST_HESSIAN = 2**30  # entries, where the user asks for pivoting
+_LARGEST_HESSIAN = 2**30  # entries, where the user asks for a method that stores it
+_LARGEST_TO_SPLIT = 2**28  # and where "auto" chooses splitting
+_FEWEST_TO_SPLIT = 128  # places. Pivoting is quick with fewer, and finds better supports.
 _TALL = 4  # f is compressed where a pass costs so many times that of a square matrix
 
 
@@ -39,12 +46,16 @@ def choose(description: Description) -> Choice:
         method = Method(name="paper", stages=stages, state_entries=newton.state_entries, most_iterations=lambda _: 0)
         return Choice(method, formulation(), newton)
 
-    obstacle, hessian_pays = _obstacle_to_pivoting(d, structure), _hessian_pays(d, newton)
-    if d.method == "pivoting" and obstacle:
-        raise ValueError(f'method="pivoting" cannot take this problem, because {obstacle}. Use "newton" or "auto".')
-    if d.method == "pivoting" or (d.method == "auto" and hessian_pays and not obstacle):
-        method = pivoting_method(d, newton.polish(careful=True), newton.saddle_check(), footprint=footprint)
-        return Choice(method, formulation(pivots=True), newton)
+    hessian_pays, finish = _hessian_pays(d, newton), (newton.polish(careful=True), newton.saddle_check())
+    if d.method == "splitting" or (d.method == "auto" and d.places >= _FEWEST_TO_SPLIT and not d.has_small_sizes):
+        slices = find_slices(structure)
+        if _takes(d, "splitting", structure, slices, pays=_splitting_pays(d, cost, slices, hessian_pays=hessian_pays)):
+            is_sum_of_terms = affine_arguments(structure) is not None
+            method = splitting_method(d, slices, *finish, footprint=footprint, is_sum_of_terms=is_sum_of_terms)
+            return Choice(method, formulation(quadratic=ForSplitting(slices, d.limits, d.places)), newton)
+    if _takes(d, "pivoting", structure, Slices(d.units), pays=hessian_pays):
+        method = pivoting_method(d, *finish, footprint=footprint)
+        return Choice(method, formulation(quadratic=ForPivoting(Slices(d.units), d.limits, d.places)), newton)
 
     if not (hessian_pays and d.shares_hessian):
         if structure.operator and _columns_pay(kept := Cost(structure.with_columns_kept(), hardware), cost):
@@ -58,18 +69,42 @@ def choose(description: Description) -> Choice:
     return Choice(newton.method(original_footprint=None), formulation(known), newton)
 
 
-def _obstacle_to_pivoting(description: Description, structure: Structure) -> str | None:
-    units = description.units
+def _takes(description: Description, name: str, structure: Structure, slices: Slices, *, pays: bool) -> bool:
+    """Whether the method `name`, which stores the Hessian, will run. It raises if that was asked for, and cannot."""
+    units, size = description.units, slices.units.size
     obstacles = {
         "f is not quadratic, as far as its operations show": not structure.quadratic,
         "it has bounds": description.bounded,
         "it has equalities": description.equalities is not None,
         "it has groups or complex entries": units.width > 1,
+        "it has a target": description.has_target and name == "splitting",
         "all its entries are free": units.count == 0,
         "f computes in a lower precision than x has": not _has_one_precision(structure),
-        f"the Hessian of {units.size} unknowns is too large to store": units.size**2 > _LARGEST_HESSIAN,
+        f"the Hessian of {size} unknowns is too large to store": size**2 > _LARGEST_HESSIAN,
     }
-    return next((reason for reason, holds in obstacles.items() if holds), None)
+    obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
+    if description.method == name and obstacle:
+        raise ValueError(f'method="{name}" cannot take this problem, because {obstacle}. Use "newton" or "auto".')
+    return description.method == name or (description.method == "auto" and pays and not obstacle)
+
+
+def _splitting_pays(description: Description, cost: Cost, slices: Slices, *, hessian_pays: bool) -> bool:
+    """Whether the support is large, and the Hessian is shared and not much slower to multiply by than f is."""
+    d, size = description, slices.units.size
+    is_large = d.places >= _share_to_split(d, cost.structure, slices, can_pivot=hessian_pays) * d.units.count
+    is_dense = d.hardware.multiply * size * d.layout.size <= 8 * cost.gradient_of_many and size**2 <= _LARGEST_TO_SPLIT
+    return is_large and d.shares_hessian and (hessian_pays or is_dense)
+
+
+def _share_to_split(description: Description, structure: Structure, slices: Slices, *, can_pivot: bool) -> float:
+    """The least share of the units. Splitting gains most on many problems at once, and recovers signals poorly."""
+    rows = sum(description.program.types[v].size for v in affine_arguments(structure) or ())
+    may_be_recovery = description.places < rows < description.layout.size
+    if description.items is not None or slices.count > 1:
+        return 2 / 5 if may_be_recovery else 1 / 12
+    if may_be_recovery:
+        return math.inf
+    return 2 / 5 if can_pivot else 1 / 4
 
 
 def _hessian_pays(description: Description, newton: NewtonPlan) -> bool:

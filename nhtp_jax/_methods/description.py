@@ -27,6 +27,7 @@ class Description(NamedTuple):
     bounded: bool
     sharded: bool
     hardware: Hardware
+    has_small_sizes: bool = False  # whether the programs also serve far fewer units than `places`
 
     @property
     def item_variables(self) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """From the arrays of a call to the task that a stage is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,20 +8,17 @@ from jax import lax
 
 from .._constraints.bounds import Bounds
 from .._constraints.equalities import Constraint
-from .._constraints.limits import Limits
 from .._constraints.region import Region
 from .._constraints.sparsity import Sparsity
-from .._constraints.units import Units
-from .._kernels.indexing import take
 from .._objective.compressed import Compression, Root, hessian_root
 from .._objective.jaxpr.program import Values, dependents
 from .._objective.layout import flatten
 from .._objective.objective import Objective
+from .._objective.slices import Slices
 from .._objective.structure import HESSIAN, Structure
 from .description import Description
-from .pivoting.quadratic import Quadratic
-from .pivoting.task import PivotTask
-from .stored_hessian import StoredHessian, store_hessian, terms_at_zero
+from .stored_hessian import StoredHessian, terms_at_zero
+from .stored_quadratic import StoredQuadratic
 from .task import Controls, Task
 
 
@@ -29,7 +26,7 @@ class Derived(NamedTuple):
     """What is computed from data once, before the first stage."""
 
     constants: Values  # the part of f that does not depend on x
-    hessian: Any = None  # a `StoredHessian` for pivoting, or the `Root` of a compressed f
+    hessian: Any = None  # a `StoredHessian`, or the `Root` of a compressed f
     terms: Any = None  # the other terms of that quadratic
 
 
@@ -55,37 +52,16 @@ class ItemData(NamedTuple):
 
 
 def without_f(shared: SharedData, item: ItemData) -> tuple[SharedData, ItemData]:
-    """Only what `StoredQuadratic.task` reads, so that the types of f's data do not reach its programs."""
+    """Only what the task of a `StoredQuadratic` needs, so that the types of f's data do not reach its programs."""
     strip = lambda data: data._replace(arrays=[], derived=data.derived._replace(constants={}))
     return strip(shared), strip(item)
-
-
-@dataclass(frozen=True)
-class StoredQuadratic:
-    """The formulation for stages that never see f. It is equal for all quadratics of one size."""
-
-    units: Units
-    limits: Limits | None
-    places: int
-
-    def task(self, shared: SharedData, item: ItemData) -> PivotTask:
-        stored, terms = item.derived.hessian or shared.derived.hessian, item.derived.terms
-        return PivotTask(
-            quadratic=Quadratic(stored.matrix, terms.slope, terms.value),
-            sparsity=Sparsity(self.units, self.limits, self.places, shared.controls.s),
-            controls=shared.controls,
-            x0=flatten(item.x0 or shared.x0 or [], terms.slope.dtype),
-            target=item.target,
-            scale=take(stored.metric.scale, self.units.counted),
-            is_finite=stored.metric.data_is_finite,
-        )
 
 
 class Formulation:
     """The formulation for stages that see f.
 
     Args:
-        pivots: Whether the Hessian is formed for pivoting.
+        quadratic: The formulation for the other stages, if the method stores f as a quadratic.
         compressed: The structure of the square stand-in for f, on which Newton's method then works.
         footprint: The number of entries that one product with the Hessian of f holds at once.
     """
@@ -96,11 +72,12 @@ class Formulation:
         structure: Structure,
         *,
         footprint: int,
-        pivots: bool = False,
+        quadratic: StoredQuadratic | None = None,
         compressed: Structure | None = None,
     ) -> None:
         self.description, self.structure, self.program = description, structure, description.program
-        self.pivots, self.compressed, self.footprint = pivots, compressed, footprint
+        self.quadratic, self.compressed, self.footprint = quadratic, compressed, footprint
+        self.slices = quadratic.slices if quadratic else Slices(description.units)
         program, items = self.program, description.item_variables
         self.item_constants = (dependents(program.ops, items) - set(items)) & set(structure.constants)
         self.shared_constants = set(structure.constants) - set(program.data) - self.item_constants
@@ -109,7 +86,7 @@ class Formulation:
 
     @property
     def forms_hessian(self) -> bool:
-        return self.pivots or self.compressed is not None or self.structure.knows_hessian
+        return bool(self.quadratic or self.compressed) or self.structure.knows_hessian
 
     @property
     def derives(self) -> bool:
@@ -122,22 +99,19 @@ class Formulation:
     @property
     def item_entries(self) -> int:
         """About how many numbers an `ItemData` holds."""
-        own_hessian = self.pivots and not self.shares_hessian
-        return (
-            self.entries([*self.description.item_variables, *self.item_constants])
-            + own_hessian * self.description.layout.size**2
-        )
+        own = self.entries([*self.description.item_variables, *self.item_constants])
+        return own + (self.quadratic.kept_entries if self.quadratic and not self.shares_hessian else 0)
 
     @property
     def hessian_entries(self) -> int:
         """About how many it takes to form the whole Hessian."""
-        size = self.description.layout.size
-        return 3 * min(size * self.footprint, 2**22) + (8 if self.compressed else 3) * size**2
+        size, matrices = self.slices.units.size, self.quadratic.matrices if self.quadratic else 3
+        return 3 * min(size * self.footprint, 2**22) + (8 if self.compressed else matrices) * size**2
 
     @property
     def item_footprint(self) -> int:
         """About how many `derive_item` holds."""
-        return 4 * self.footprint + (self.pivots and not self.shares_hessian) * self.hessian_entries
+        return 4 * self.footprint + bool(self.quadratic and not self.shares_hessian) * self.hessian_entries
 
     def derive_shared(self, arrays: list[Any]) -> Derived:
         # No item reaches what is computed here, so any will do.
@@ -147,8 +121,8 @@ class Formulation:
         objective, kept = Objective(self.structure, constants), {v: constants[v] for v in self.shared_constants}
         if self.compressed:
             return Derived(kept, hessian_root(objective, self.footprint))
-        if self.pivots:
-            return Derived(kept, store_hessian(objective, self.footprint) if self.shares_hessian else None)
+        if self.quadratic:
+            return Derived(kept, self.quadratic.store(objective, self.footprint) if self.shares_hessian else None)
         if self.structure.knows_hessian:
             kept[HESSIAN] = objective.hessian(self.footprint)
         return Derived(kept | self._transposes(constants))
@@ -169,9 +143,10 @@ class Formulation:
             return derived._replace(
                 terms=Compression(objective, self.compressed, shared.derived.hessian).terms_at(None)
             )
-        if self.pivots:
-            own = None if self.shares_hessian else store_hessian(objective, self.footprint)
-            return derived._replace(hessian=own, terms=terms_at_zero(objective, own or shared.derived.hessian))
+        if self.quadratic:
+            own = None if self.shares_hessian else self.quadratic.store(objective, self.footprint)
+            terms = terms_at_zero(objective, self.slices, own or shared.derived.hessian)
+            return derived._replace(hessian=own, terms=terms)
         return derived
 
     def _objective(self, shared: SharedData, item: ItemData) -> Objective:
@@ -198,7 +173,8 @@ class Formulation:
             x0=flatten(item.x0 or shared.x0 or [], d.layout.dtype),
             target=item.target,
             stored=hessian if isinstance(hessian, StoredHessian) else None,
-            terms=terms if self.pivots else None,
+            terms=terms if self.quadratic else None,
+            slices=self.slices,
             compression=compression,
         )
 

@@ -1,8 +1,10 @@
 """A quadratic f as arrays: its whole Hessian, and its value and gradient at one point.
 
-The free entries are eliminated, by the Schur complement. What is left is scaled to a unit diagonal.
+The free entries are eliminated, by the Schur complement. What is left is scaled: to a unit diagonal for pivoting, and
+to unit pivots for splitting. Where `x` has slices, the Hessian is that of one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +15,10 @@ from .._kernels.indexing import scatter, take
 from .._kernels.linear import factor
 from .._kernels.reductions import diagonal_of
 from .._objective.objective import Objective
+from .._objective.slices import Slices
 from .metric import Metric, assemble, collinear
 from .pivoting.quadratic import ridge
+from .splitting.spectrum import Spectrum, decompose, ridge_pivots
 
 _ROUNDING = 8  # times epsilon: how far the computed value of f may be from the true one
 
@@ -24,6 +28,7 @@ class StoredHessian(NamedTuple):
     weight: Array  # turns a slope into that scale. It is zero for an entry that the free ones replace entirely.
     metric: Metric
     free_inverse: Array | None  # of the Hessian on the free entries
+    spectrum: Spectrum | None = None  # of `matrix`, for splitting
 
 
 class Terms(NamedTuple):
@@ -38,10 +43,11 @@ def rounded_up(value: Array) -> Array:
     return value + _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
 
-def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
+def store_hessian(objective: Objective, slices: Slices, footprint: int) -> StoredHessian:
     """`footprint` is the number of entries that one product with the Hessian holds at once."""
-    free, counted, epsilon = objective.units.free, objective.units.counted, objective.structure.epsilon
-    basis, products = jnp.eye(objective.size, dtype=objective.dtype), objective.hessian_products(footprint)
+    free, counted, epsilon = slices.units.free, slices.units.counted, objective.structure.epsilon
+    basis = jnp.eye(slices.units.size, dtype=objective.dtype)
+    products = partial(slices.products, objective.hessian_products(footprint))
     absorbed, free_inverse, rounding = None, None, (16 * epsilon) ** 2
     if len(free):
         # The free columns leave before the rest are multiplied: an uncentred column would round away its spread.
@@ -54,7 +60,7 @@ def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
         hessian -= hessian[:, free] @ absorbed
         diagonal = diagonal_of(hessian) + jnp.sum(rows * absorbed, axis=0)
         net = jnp.fmax(jnp.abs(diagonal_of(hessian)), rounding * jnp.abs(diagonal))
-        net = jnp.where(np.isin(np.arange(objective.size), free), jnp.abs(diagonal), net)
+        net = jnp.where(np.isin(np.arange(len(basis)), free), jnp.abs(diagonal), net)
     else:
         hessian = products(basis)
         diagonal = diagonal_of(hessian)
@@ -63,18 +69,28 @@ def store_hessian(objective: Objective, footprint: int) -> StoredHessian:
     is_distinct = net >= 4 * rounding * jnp.abs(diagonal)
     weight = take(jnp.where(is_distinct, lax.rsqrt(metric.scale), 0), counted)
     matrix = weight[:, None] * take(take(hessian, counted).T, counted).T * weight[None, :]
-    shift = ridge(objective.structure.places, objective.dtype) * jnp.eye(len(counted), dtype=objective.dtype)
-    return StoredHessian(matrix + shift, weight, metric, free_inverse)
+    shift = ridge(min(objective.structure.places, len(counted)), objective.dtype)
+    return StoredHessian(matrix + shift * jnp.eye(len(counted), dtype=objective.dtype), weight, metric, free_inverse)
 
 
-def terms_at_zero(objective: Objective, stored: StoredHessian) -> Terms:
-    units, absorbed = objective.units, stored.metric.absorbed
-    (value, gradient), fitted = objective.value_and_gradient(None), jnp.zeros(0, objective.dtype)
-    if stored.free_inverse is not None and absorbed is not None:
+def for_splitting(stored: StoredHessian, *, pivot_ridge: float, ridge_spread: float) -> StoredHessian:
+    """In the scale in which dropping any entry costs about half its square, since the others make up for the rest."""
+    factors = lax.rsqrt(ridge_pivots(stored.matrix, pivot_ridge, spread=ridge_spread))
+    matrix = factors[:, None] * stored.matrix * factors[None, :]
+    return stored._replace(matrix=matrix, weight=stored.weight * factors, spectrum=decompose(matrix))
+
+
+def terms_at_zero(objective: Objective, slices: Slices, stored: StoredHessian) -> Terms:
+    units, absorbed, inverse = slices.units, stored.metric.absorbed, stored.free_inverse
+    part = lambda rows, indices: take(rows.T, indices).T
+    value, gradient = objective.value_and_gradient(None)
+    gradient, fitted = slices.split(gradient), jnp.zeros(0, objective.dtype)
+    if inverse is not None and absorbed is not None:
         # A large intercept would leave no digits of the rest, so f is evaluated again beyond it.
-        fitted = -stored.free_inverse @ take(gradient, units.free)
-        value, gradient = objective.value_and_gradient(scatter(fitted, units.free, objective.size))
-        left = take(gradient, units.free)
-        step = -stored.free_inverse @ left
-        value, gradient, fitted = value + left @ step / 2, gradient - left @ absorbed, fitted + step
-    return Terms(rounded_up(value), stored.weight * take(gradient, units.counted), fitted)
+        fitted = -part(gradient, units.free) @ inverse
+        x = slices.each(lambda fitted: scatter(fitted, units.free, units.size))(fitted)
+        value, gradient = objective.value_and_gradient(slices.join(x))
+        left = part(gradient := slices.split(gradient), units.free)
+        step = -left @ inverse
+        value, gradient, fitted = value + jnp.vdot(left, step) / 2, gradient - left @ absorbed, fitted + step
+    return Terms(rounded_up(value), stored.weight * part(gradient, units.counted), fitted)

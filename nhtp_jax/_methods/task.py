@@ -13,6 +13,7 @@ from .._constraints.sparsity import Sparsity
 from .._core.status import History
 from .._objective.compressed import Compression
 from .._objective.objective import Objective
+from .._objective.slices import Slices
 from .metric import Metric
 from .stored_hessian import StoredHessian, Terms
 
@@ -127,7 +128,7 @@ class Task:
 
     Attributes:
         x0: The start, as one real vector.
-        stored: For pivoting, the Hessian of f, and `terms` its other terms.
+        stored: For pivoting and splitting, the Hessian of f on one of the `slices`, and `terms` its other terms.
         compression: On tall data, what `objective` stands in for.
     """
 
@@ -139,6 +140,7 @@ class Task:
     target: Array | None
     stored: StoredHessian | None
     terms: Terms | None
+    slices: Slices
     compression: Compression | None
 
     @property
@@ -163,7 +165,10 @@ class Task:
     def metric(self, best: Handoff) -> Metric:
         metric = best.metric if self.stored is None else self.stored.metric
         assert metric is not None
-        return metric
+        if not self.slices.axes:
+            return metric
+        whole = self.slices.repeated  # but for `absorbed`, which would have a row for every free entry of every slice
+        return metric._replace(diagonal=whole(metric.diagonal), scale=whole(metric.scale), absorbed=None)
 
     def has_room(self, point: Point) -> Array:
         """Whether more units may join, and are wanted."""

@@ -10,7 +10,7 @@ from .devices import Spread, on_automatic_axes
 from .solver import Solver
 
 _FEW_LANES = 8
-_PIVOTING_LANES = 16
+_MOST_LANES = 2**16
 _LANES_IN_CHUNK = 64
 _SMALL_GRADIENT = 1e5  # nanoseconds; the kernels of such a problem each run on one core
 _MOST_THREADS = 8
@@ -66,14 +66,15 @@ def layout_for(
     count = 1 << max(0, count // (spread.parts if spread else 1) - 1).bit_length()
     # On a CPU it does not depend on the batch, so that the arithmetic of an item does not either. Many lanes share one
     # read of a large matrix. With a small one, few keep the last stragglers cheap.
-    on_cpu = _PIVOTING_LANES if method.name == "pivoting" else _FEW_LANES * (2 - is_small)
-    lanes = min(on_cpu if hardware.is_cpu else count, hardware.most_lanes, room / (method.state_entries + own))
+    on_cpu = method.lanes or _FEW_LANES * (2 - is_small)
+    lanes = min(on_cpu if hardware.is_cpu else count, _MOST_LANES, room / (method.state_entries + own))
     lanes, threads = _power_of_two_within(lanes), 1
     # A library call in f may block one of XLA's threads, and several at once could block them all.
     if threaded and hardware.is_cpu and jax.device_count() == 1 and solver.structure.is_arithmetic:
         threads = _power_of_two_within(min(_cores(), _MOST_THREADS if is_small else 2, count // lanes))
     fitting = room / 2 / (threads * (method.state_entries + own + 3 * (history or 0)))
     chunk = max(lanes, min(count // threads, _LANES_IN_CHUNK * lanes, _power_of_two_within(fitting)))
+    chunk = lanes if method.in_step else chunk
     if exact and lanes >= 4:
         chunk, lanes = 3 * chunk // 4, 3 * lanes // 4
     return BatchLayout(spread, chunk, lanes, threads, room)

@@ -122,7 +122,7 @@ class Driver:
     def program(self, function: Callable[..., Any], stage: Any = None, *static: Any, donated: Any = ()) -> Any:
         """The program `function(formulation, layout, stage, *static, *arrays)`, as a function of the arrays."""
         solver = self.solver
-        programs: Any = solver.programs if stage is None or stage.sees_f else solver.pivot_programs
+        programs: Any = solver.programs if stage is None or stage.sees_f else solver.quadratic_programs
         jitted = programs.jit(
             function,
             self.layout,

@@ -10,7 +10,6 @@ import jax
 from .._kernels.control import solver_arithmetic
 from .._methods.choose import choose
 from .._methods.description import Description
-from .._methods.formulation import StoredQuadratic
 from .devices import on_automatic_axes
 
 _KEPT = 32
@@ -68,7 +67,7 @@ _programs_without_f = lru_cache(maxsize=_KEPT)(Programs)
 class Solver:
     """
     Attributes:
-        programs: Those that see f, and `pivot_programs` those that do not.
+        programs: Those that see f, and `quadratic_programs` those that do not.
         is_small: Whether all of a solve but its search takes next to no time.
     """
 
@@ -86,9 +85,9 @@ class Solver:
         programs = partial(Programs, is_cpu=d.hardware.is_cpu)
         scatters_little = self._is_plain_arithmetic() and not hessian_in_lanes and not d.sharded
         self.programs = programs(self.formulation, older_emitters=scatters_little)
-        only_pivots = d.items is not None and d.shares_hessian  # so their speed decides
-        self.pivot_programs = self.formulation.pivots and _programs_without_f(
-            StoredQuadratic(d.units, d.limits, d.places), is_cpu=d.hardware.is_cpu, older_emitters=not only_pivots
+        is_all_the_work = d.items is not None and d.shares_hessian  # so their speed decides
+        self.quadratic_programs = self.formulation.quadratic and _programs_without_f(
+            self.formulation.quadratic, is_cpu=d.hardware.is_cpu, older_emitters=not is_all_the_work
         )
 
     def _is_plain_arithmetic(self) -> bool:
@@ -101,3 +100,10 @@ class Solver:
 @lru_cache(maxsize=_KEPT)
 def solver_for(description: Description) -> Solver:
     return Solver(description)
+
+
+def solver_for_sizes(description: Description) -> Solver:
+    """For a loop over sizes up to that of the description. Most are too small for splitting, unless it is asked for."""
+    solver = solver_for(description)
+    is_suited = solver.method.name != "splitting" or description.method == "splitting"
+    return solver if is_suited else solver_for(description._replace(has_small_sizes=True))

@@ -1,6 +1,7 @@
 """The finish where the search did not read the data: one pass over it, and Newton steps by the Hessian at hand."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,29 +11,14 @@ from ..._core.stage import Pass
 from ..._core.status import Status
 from ..._kernels.control import first_that, pick, repeat_at_most, repeat_while, when
 from ..._kernels.indexing import take
-from ..._kernels.linear import least_shift
-from ..._kernels.reductions import diagonal_of, fused_reduce
-from ..._objective.terms import is_surely_convex
-from ..newton.refit.direction import WEAK_PIVOT
+from ..._kernels.reductions import fused_reduce
 from ..newton.refit.newton import moved, residual_of
-from ..pivoting.quadratic import factorise
 from ..start import first_handoff
 from ..stored_hessian import rounded_up
 from ..task import MAYBE_SADDLE, UNDECIDED, Ending, Handoff, Point, Task
-from .criteria import STALLED_BLUR, none_can_join, reported_residual
+from .criteria import PROGRESS, STALLED_BLUR, none_can_join, reported_residual
 from .polish import Polish
-
-_MOST_EVALUATIONS = 3
-
-
-def _with_free(task: Task, point: Point) -> Point:
-    """A point from pivoting, with its free entries fitted."""
-    assert task.stored is not None and task.terms is not None
-    absorbed, free = task.stored.metric.absorbed, len(task.objective.units.free)
-    if absorbed is None:
-        return point
-    answers = point.z[free:] @ take(absorbed.T, task.objective.units.slots(point.chosen)[free:])
-    return point._replace(z=jnp.concatenate([task.terms.free - answers, point.z[free:]]))
+from .stored_steps import ByFactor, ByIteration, with_free_fitted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,12 +26,13 @@ class Evaluate(Pass):
     """Replaces pivoting's value by f's own. After a good fit, the first is too coarse to compare with a target."""
 
     def step(self, task: Task, best: Handoff) -> Handoff:
-        value = task.objective.value(task.expand(_with_free(task, best.point)))
+        value = task.objective.value(task.expand(with_free_fitted(task, best.point)))
         return best._replace(point=best.point._replace(value=rounded_up(value)))
 
 
 class _Refinement(NamedTuple):
     point: Point
+    gain: Array  # before the step to it
     residual: Array
     stationary: Array
     converged: Array  # and no entry can join
@@ -53,57 +40,47 @@ class _Refinement(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Confirm(Pass):
-    """After pivoting. It gives `CONVERGED` to a well-conditioned fit, and leaves any other to `Polish`."""
+    """After pivoting or splitting. It gives `CONVERGED` where it can trust the stored Hessian, and leaves any other
+    fit to `Polish`.
+    """
 
-    stops_early: bool
+    steps: ByFactor | ByIteration
 
     def step(self, task: Task, best: Handoff) -> Handoff:
-        stored, units, start = task.stored, task.objective.units, _with_free(task, best.point)
-        assert stored is not None
-        chosen, metric, free = start.chosen, stored.metric, len(units.free)
-        slots = units.slots(chosen)
-        root = factorise(stored.matrix, chosen).root() if best.memory is None else best.memory  # a path keeps none
-        rows = root * take(stored.weight, chosen)[None, :]  # `rows.T @ rows` inverts the Hessian on the counted slots
-        if metric.absorbed is not None:
-            rows = jnp.concatenate([-rows @ take(metric.absorbed.T, slots[free:]), rows], axis=1)
-        curvature = jnp.abs(take(metric.diagonal, slots))
+        start, newton, metric = with_free_fitted(task, best.point), self.steps.on_support(task, best), task.metric(best)
+        curvature = jnp.abs(take(metric.diagonal, task.objective.units.slots(start.chosen)))
 
         def refine(turn: Array, state: _Refinement) -> _Refinement:
             """A step whose gain is lost in f is taken without evaluating f again."""
             value, gradient = task.objective.value_and_gradient(task.expand(state.point))
-            z, slope = state.point.z, take(gradient, slots)
-            step = -(rows @ slope) @ rows
-            if stored.free_inverse is not None and metric.absorbed is not None:
-                step -= jnp.pad(stored.free_inverse @ slope[:free], (0, len(chosen)))
-                gradient -= slope[:free] @ metric.absorbed
-            promise, norm_squared = fused_reduce([-slope * step, curvature * z**2])
-            lost_in_f = promise / 2 <= task.epsilon * jnp.abs(value)
-            lost_in_z = (promise / 2 <= STALLED_BLUR * task.epsilon**2 * norm_squared) & (turn > 0) & ~lost_in_f
-            point = Point(chosen, jnp.where(lost_in_z, z, moved(z, step, task.epsilon)), value, None)
+            z, (norm_squared,) = state.point.z, fused_reduce([curvature * state.point.z**2])
+            rounding_of_f = partial(self.steps.rounding_of_f, task, jnp.abs(value), norm_squared)
+            rounding_of_z = STALLED_BLUR * task.epsilon**2 * norm_squared
+            negligible = jnp.maximum(rounding_of_f(stalled=False), rounding_of_z) / 2
+            move, gain, gradient = newton.at(gradient, jnp.where(state.stationary, jnp.inf, negligible))
+            stalled, is_exact = gain >= PROGRESS * state.gain, jnp.maximum(jnp.abs(value), gain) < newton.exact_below
+            lost_in_f = gain <= rounding_of_f(stalled=stalled)
+            lost_in_z = (((gain <= rounding_of_z) & (turn > 0)) | (stalled & is_exact)) & ~lost_in_f
+            point = Point(start.chosen, jnp.where(lost_in_z, z, moved(z, move, task.epsilon)), value, None)
             stationary = lost_in_f | lost_in_z
             is_complete = ~task.has_room(point) | none_can_join(task, point, metric, gradient, norm_squared)
-            following = _Refinement(point, residual_of(promise / 2, norm_squared), stationary, stationary & is_complete)
+            following = _Refinement(point, gain, residual_of(gain, norm_squared), stationary, stationary & is_complete)
             return pick(state.stationary, state, following)
 
         unknown = jnp.asarray(False)
-        first = _Refinement(start, best.residual, unknown, unknown)
-        unfinished = (lambda turn, state: ~state.stationary) if self.stops_early else None
-        point, residual, _, converged = repeat_at_most(_MOST_EVALUATIONS, refine, first, unfinished=unfinished)
-
-        # The variance inflation of each slot says whether the stored Hessian can be trusted there.
-        inflation = jnp.sum(rows**2, axis=0)
-        if stored.free_inverse is not None:
-            inflation += jnp.pad(diagonal_of(stored.free_inverse), (0, len(chosen)))
-        inflation = jnp.where(slots < units.size, inflation * curvature, 1)
-        trusted = ((inflation > 0.5) & (inflation * WEAK_PIVOT * least_shift(len(slots), start.z.dtype) < 1)).all()
-        converged &= trusted & jnp.isfinite(point.value)
-        point = pick(converged, point, start)
-        is_convex = is_surely_convex(task.objective, *task.objective.origin())
+        first = _Refinement(start, jnp.full_like(best.residual, jnp.inf), best.residual, unknown, unknown)
+        unfinished = (lambda turn, state: ~state.stationary) if self.steps.stops_early else None
+        point, _, residual, _, converged = repeat_at_most(
+            self.steps.most_evaluations, refine, first, unfinished=unfinished
+        )
+        is_finite = jnp.isfinite(point.value)
+        converged &= (newton.is_trusted | (jnp.abs(point.value) < newton.exact_below)) & is_finite
+        point = pick(converged | (newton.descends & is_finite), point, start)
         must_compare = (task.x0 != 0).any() | ~_may_move(task, best)
         return best._replace(
             point=point._replace(chosen=task.used(point)),
             start_value=jnp.where(must_compare, jnp.nan, jnp.inf).astype(point.value.dtype),
-            status=first_that((~converged, UNDECIDED), (is_convex, Status.CONVERGED), otherwise=MAYBE_SADDLE),
+            status=first_that((~converged, UNDECIDED), (newton.is_convex, Status.CONVERGED), otherwise=MAYBE_SADDLE),
             residual=reported_residual(task, residual),
             memory=None,
         )
@@ -115,7 +92,9 @@ def _may_move(task: Task, best: Handoff) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class CompareWithStart(Pass):
-    """Pivoting never evaluates `x0`. If that is the better point, or the only one allowed, `Polish` starts there."""
+    """Pivoting and splitting never evaluate `x0`. If that is the better point, or the only one allowed, `Polish` starts
+    there.
+    """
 
     def done(self, best: Handoff) -> Any:
         return best.start_value > -jnp.inf  # `Confirm` sets NaN where x0 must be evaluated

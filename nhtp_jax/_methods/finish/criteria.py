@@ -9,6 +9,7 @@ from ..metric import Metric
 from ..newton.refit.newton import Fit, Newton
 from ..task import Point, Task
 
+PROGRESS = 0.25  # a step that leaves more than this share of the gain, and does not lower f, made none
 STALLED_BLUR = 32  # once steps make no progress, so many times the effect of rounding x is still rounding
 
 
@@ -22,6 +23,12 @@ def reported_residual(task: Task, residual: Array) -> Array:
     return jnp.where(residual > jnp.where(task.controls.tol < 0, default_tol(task), task.controls.tol), 0, residual)
 
 
+def noise_of_f(task: Task, level: Array, norm_squared: Array) -> Array:
+    """Where f has the size `level`. Rounding z moves each of its terms to first order."""
+    noise = task.epsilon * (STALLED_BLUR * level + jnp.sqrt(level) * jnp.sqrt(norm_squared))
+    return jnp.minimum(noise, default_tol(task) * level)
+
+
 def is_stationary(newton: Newton, fit: Fit, *, stalled: Array, may_cancel: Array) -> Array:
     """Whether a Newton step on the support could gain no more than rounding explains, or than `tol` allows.
 
@@ -32,10 +39,7 @@ def is_stationary(newton: Newton, fit: Fit, *, stalled: Array, may_cancel: Array
     epsilon, tol, usual_tol = newton.task.epsilon, newton.task.controls.tol, default_tol(newton.task)
     level, residual = jnp.abs(value), newton.residual(fit, gain)
     within_tol = (residual <= tol) & (gain <= tol * level)
-    # Rounding z moves each term of f to first order.
-    noise = jnp.minimum(
-        epsilon * (STALLED_BLUR * level + jnp.sqrt(level) * jnp.sqrt(fit.norm_squared)), usual_tol * level
-    )
+    noise = noise_of_f(newton.task, level, fit.norm_squared)
     lost_in_f = gain <= jnp.where(stalled | (residual <= usual_tol), noise, 2 * epsilon * level)
     # An exact fit is known only as well as z is. That blur must be far below f's own range, seen by halving z.
     blur, halved = epsilon**2 * fit.norm_squared, newton.local.outer(z / 2, [y / 2 for y in products])

@@ -7,12 +7,14 @@ from ..._kernels.hardware import CPU, Hardware
 from ..description import Description
 from ..finish.confirm import CompareWithStart, Confirm, Evaluate
 from ..finish.polish import MOST_TRIALS, Polish
+from ..finish.stored_steps import ByFactor
 from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
 from .search import PivotSearch
 from .stages import BackwardElimination, ForwardSelection, HardThresholding
 
 _FEWEST_MOVES, _MOST_MOVES = 16, 3000  # that may pass without progress, for one problem
 _LONGEST_WALK = 48
+_LANES = 16
 _SWAPS_IN_BATCH, _MOST_GROWTH_IN_BATCH = 16, 3
 
 
@@ -25,7 +27,10 @@ def pivoting_method(description: Description, polish: Polish, check: Pass, *, fo
     descent: Stages = (greedy, thresholding)
     if description.has_target:
         descent += (Evaluate(footprint=2 * footprint), BackwardElimination(footprint=3 * places**2))
-    search, confirm = _search(description), Confirm(stops_early=stops_early, footprint=3 * footprint + 3 * places**2)
+    search, confirm = (
+        _search(description),
+        Confirm(steps=ByFactor(stops_early=stops_early), footprint=3 * footprint + 3 * places**2),
+    )
     compare = CompareWithStart(footprint=4 * footprint)
     moves = (search.pursuits + search.swaps) * (1 + EXTENSION * search.patience.work / search.work)
     return Method(
@@ -37,6 +42,7 @@ def pivoting_method(description: Description, polish: Polish, check: Pass, *, fo
         swaps=True,
         rare=(compare, polish, check) if description.items is not None else (search, compare, polish, check),
         state_entries=4 * count + 2 * places**2 + 256,
+        lanes=_LANES,
         most_iterations=lambda effort: 1 + thresholding.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
     )
 

@@ -1,0 +1,78 @@
+"""The scale in which splitting works, and the Hessian's eigendecomposition in that scale."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._kernels.linear import Factor
+from ..._kernels.noise import uniform
+from ..._kernels.triangular import cholesky, guarded
+
+_LEAST_PIVOT = 1e-3  # a smaller one would magnify rounding
+_MOST_SPIKES = 128
+_EIGENVALUE_ERROR = 4  # times epsilon and the largest
+
+
+class Spectrum(NamedTuple):
+    """
+    Attributes:
+        spikes: The leading eigenvectors, in rows, with such lengths that `I + spikes.T @ spikes` has their eigenvalues
+            over the next one. Those few are far above the rest in real data, and would slow conjugate gradients.
+    """
+
+    values: Array  # ascending
+    vectors: Array  # in columns
+    spikes: Array
+
+    @property
+    def error(self) -> Array:
+        """How far rounding may have moved an eigenvalue."""
+        return _EIGENVALUE_ERROR * jnp.finfo(self.values.dtype).eps * jnp.abs(self.values).max()
+
+    def solve(self, rhs: Array, shift: Array) -> Array:
+        """With the Hessian plus `shift` times the identity. Negative curvature counts as positive."""
+        return (rhs @ self.vectors / (jnp.abs(self.values) + shift)) @ self.vectors.T
+
+    def typical_pivot(self, share: Array) -> Array:
+        """The curvature p that an entry has left once a random `share` of the others is refitted.
+
+        Refitting them acts like a ridge regression on all, with as many degrees of freedom. That gives
+        `mean(values / (share * values + (1 - share) * p)) = 1`, which is solved by bisection.
+        """
+        values = jnp.abs(self.values)
+
+        def halve(_: Array, ends: Array) -> Array:
+            middle = jnp.sqrt(ends[0] * ends[1])
+            is_low = jnp.mean(values / (share * values + (1 - share) * middle)) > 1
+            return jnp.where(is_low, jnp.stack([middle, ends[1]]), jnp.stack([ends[0], middle]))
+
+        return lax.fori_loop(0, 10, halve, jnp.array([_LEAST_PIVOT, 1 / _LEAST_PIVOT], values.dtype))[1]
+
+
+def ridge_pivots(hessian: Array, ridge: float, *, spread: float) -> Array:
+    """The curvature that each entry has left once all the others are refitted, under ridges of about this size.
+
+    The Hessian has a unit diagonal. A ridge keeps a near copy of an entry from hiding all of its curvature. The ridges
+    differ by up to the factor `spread` either way, since copies with one scale would share their weight equally, and be
+    kept or dropped together.
+    """
+    ridges = (ridge * spread ** (2 * uniform(jnp.arange(len(hessian)), 0) - 1)).astype(hessian.dtype)
+    root = Factor(cholesky(hessian + jnp.diag(ridges)), jnp.ones_like(ridges)).root()
+    pivots = 1 / jnp.sum(root**2, axis=0) - ridges
+    return jnp.where(jnp.isfinite(pivots), jnp.maximum(pivots, _LEAST_PIVOT), 1)
+
+
+def spike_count(width: int) -> int:
+    """So many add about a tenth to the cost of a product with the Hessian."""
+    return min(width // 24, _MOST_SPIKES)
+
+
+def decompose(hessian: Array) -> Spectrum:
+    finite = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    vectors, values = guarded(partial(lax.linalg.eigh, symmetrize_input=False), 10 * len(hessian) ** 3, finite)
+    first = len(values) - spike_count(len(values))
+    # The preconditioner subtracts nearly equal numbers along a spike, and must keep some digits.
+    heights = jnp.clip(values[first:] / jnp.maximum(values[first - 1], 1), 1, jnp.finfo(values.dtype).eps ** -0.5)
+    return Spectrum(values, vectors, jnp.sqrt(heights - 1)[:, None] * vectors[:, first:].T)
