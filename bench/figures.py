@@ -40,8 +40,7 @@ def _subsets(ax: Any, rows: Rows) -> None:
 
 
 def _pruning(ax: Any, rows: Rows) -> None:
-    rows = [row for row in rows if row["pattern"] == rows[0]["pattern"]]
-    rows = [row for row in rows if row["columns"] == rows[-1]["columns"]]
+    rows = [row for row in rows if all(row[key] == rows[0][key] for key in ("outputs x inputs", "pattern"))]
     labels, colours = [row["method"].replace(", ", ",\n") for row in rows], [_colour(row["method"]) for row in rows]
     bars = ax.barh(labels, [row["held-out error, %"] for row in rows], 0.6, color=colours)
     ax.bar_label(

@@ -7,6 +7,7 @@ from .cases import Case
 Extra = partial(Case, optional=True)
 _ONE = {"seeds": 1, "dtypes": ("float64",)}
 _COMPILED_PEERS = ("scikit-learn OMP", "abess")
+_PRUNERS = ("magnitude", "Wanda", "SparseGPT", "nhtp_jax")
 _SIZES, _SHARES = (10, 14, 18, 22, 26, 30, 34), (0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
 
 FULL = [
@@ -24,10 +25,12 @@ FULL = [
     Case("constraints.small", "equalities"),
     Case("constraints.accuracy"),
     Case("constraints.large_tracking"),
-    Case("constraints.pruning", "2:4", 16),
-    Case("constraints.pruning", "half", 16, efforts=(0,)),
-    Extra("constraints.pruning", "2:4", 256, efforts=(0.25,)),
-    Extra("constraints.pruning", "half", 256, efforts=(0,)),
+    Case("pruning.one_layer", "attention", "2:4", efforts=(1, 10)),
+    Case("pruning.one_layer", "attention", "half", efforts=(1, 10)),
+    Extra("pruning.one_layer", "mlp", "2:4", outputs=768, refits=False),
+    Extra("pruning.wide"),
+    Extra("pruning.whole_model", "dense"),
+    *(Extra("pruning.whole_model", pattern, method) for pattern in ("2:4", "50%", "70%") for method in _PRUNERS),
     Case("first_calls.of", "readme"),
     Case("first_calls.of", "squares"),
     Case("first_calls.of", "another"),
@@ -116,6 +119,7 @@ FULL = [
     Extra("gpu.solve", "logistic", 10000, 100),
     Extra("gpu.signals"),
     Extra("gpu.patches"),
+    Extra("gpu.pruning"),
     Extra("gpu.first_call"),
 ]
 
@@ -136,8 +140,7 @@ QUICK = [
     Case("constraints.components"),
     Case("constraints.large_tracking", seeds=1),
     Extra("constraints.derivative"),
-    Case("constraints.pruning", "2:4", 8),
-    Extra("constraints.pruning", "half", 8),
+    Case("pruning.one_layer", "attention", "2:4", tokens=8192, refits=False),
     *(Case("first_calls.of", name) for name in ("readme", "logistic", "batch")),
     *(Extra("first_calls.of", name) for name in ("squares", "another", "options", "loop", "groups", "grad")),
     Case("speed.solve", "dct", 10000, 100, seeds=1),
@@ -168,6 +171,7 @@ QUICK = [
     Extra("gpu.solve", "logistic", 10000, 100),
     Extra("gpu.signals"),
     Extra("gpu.patches"),
+    Extra("gpu.pruning"),
     Extra("gpu.first_call"),
 ]
 
@@ -177,6 +181,7 @@ TINY = [
     Case("constraints.small", "limits", others=(), seeds=2),
     Case("constraints.tracking", "float64", seeds=2),
     Case("constraints.infeasible"),
+    Case("pruning.wide", 256, outputs=8),
     Case("first_calls.of", "readme"),
     Case("growth.wide_group", widths=(5,), singles=10),
     Case("growth.changing_shapes", count=1),

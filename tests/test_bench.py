@@ -16,7 +16,7 @@ from helpers import compilations, planted
 from scipy.optimize import minimize
 from sklearn.datasets import dump_svmlight_file
 
-from bench import baselines, data, harness, layer, portfolios, record, report
+from bench import baselines, data, harness, layer, portfolios, pruners, record, report
 from bench.cases import Case, select
 from bench.harness import Config
 from bench.modes import MODES
@@ -114,19 +114,20 @@ def test_portfolio_references_agree_with_a_general_solver():
     assert portfolios.greedy(returns, index, 1) == pytest.approx(portfolios.optimum(returns, index, 1))
 
 
-@pytest.mark.parametrize("run", [4, 16])
-def test_sparse_gpt_keeps_its_pattern_and_matches_explicit_inverses(run):
+@pytest.mark.parametrize("within", ["run", "output", "layer"])
+def test_sparse_gpt_keeps_its_pattern_and_matches_explicit_inverses(within):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((200, 16)) @ rng.standard_normal((16, 16))
     dense = layer.Layer(rng.standard_normal((30, 16)), X.T @ X, X.T @ X)
-    pruned = layer.sparse_gpt(dense, run)
-    assert (np.count_nonzero(pruned.reshape(-1, run), axis=1) == run // 2).all()
+    pattern = pruners.Pattern(0.5, within)
+    pruned = pattern.checked(pruners.sparse_gpt(dense.weights, dense.hessian, pattern))
+    assert np.count_nonzero(pruned) == pruned.size // 2
     W = dense.weights.copy()
     for j in range(16):
         inverse = np.linalg.inv(dense.hessian[j:, j:])
         W[:, j:] -= np.outer(W[:, j] * (pruned[:, j] == 0), inverse[0] / inverse[0, 0])
     np.testing.assert_allclose(pruned, W, atol=1e-8)
-    assert dense.error(layer.refitted(dense, pruned != 0)) < dense.error(pruned)
+    assert dense.error(pruners.refitted(dense.weights, dense.hessian, pruned != 0)) < dense.error(pruned)
 
 
 def test_the_tables_of_the_docs_are_the_recorded_ones(tmp_path):

@@ -1,4 +1,4 @@
-"""Several budgets and equalities: portfolios, principal components and a pruned layer."""
+"""Several budgets and equalities: portfolios and principal components."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -11,8 +11,8 @@ from jax import Array
 
 import nhtp_jax as nhtp
 
-from .. import data, exhaustive, layer, portfolios
-from ..harness import Config, Row, Table, in_parallel, in_turns, installed, isolated, over_seeds, steady, timed
+from .. import data, exhaustive, portfolios
+from ..harness import Config, Table, in_parallel, in_turns, over_seeds
 
 _OLDER = ("pytree", "free", "groups", "bounds", "complex", "sparse")
 
@@ -106,52 +106,3 @@ def accuracy(config: Config) -> Iterator[Table]:
     """The cases above that time nothing, on several cores."""
     parts = [(derivative,), (tracking, "float64"), (tracking, "float32"), (components,), (infeasible,)]
     yield from in_parallel(config, _part, parts)
-
-
-def _output_error(w: Array, dense: Array, hessian: Array) -> Array:
-    return (w - dense) @ hessian @ (w - dense)
-
-
-def _prune(real: layer.Layer, run: int, effort: float) -> tuple[np.ndarray, float]:
-    n, W = len(real.hessian), jnp.asarray(real.weights)
-    keywords = {"args": (jnp.asarray(real.hessian),), "options": nhtp.Options(effort=effort)}
-    keywords |= {"limits": (np.arange(n) // run, run // 2)} if run < n else {}
-    result, seconds = timed(lambda: nhtp.solve_batch(_output_error, jnp.zeros(n), n // 2, W, **keywords))
-    return np.asarray(result.x, float), seconds
-
-
-def _pruning_peers(config: Config, real: layer.Layer, run: int) -> dict[str, tuple[np.ndarray, float]]:
-    return {
-        "magnitude, refitted": steady(lambda: layer.by_magnitude(real, run)),
-        "SparseGPT": steady(lambda: layer.sparse_gpt(real, run)),
-        "SparseGPT, refitted": steady(lambda: layer.refitted(real, layer.sparse_gpt(real, run) != 0)),
-    }
-
-
-def pruning(
-    config: Config,
-    pattern: str = "2:4",
-    columns: int = 256,
-    *,
-    tokens: int = 32768,
-    efforts: tuple[float, ...] = (0.1,),
-) -> Table:
-    """`pattern` is "2:4" or "half". Our time is that of a first call, since a layer is pruned once."""
-    table = partial(Table, "pruning", f"The first attention layer of {layer.MODEL}")
-    if not all(map(installed, ("huggingface_hub", "safetensors", "tokenizers"))):
-        return table([], "Skipped: it needs huggingface_hub, safetensors and tokenizers.")
-    try:
-        real = layer.first_attention(columns, tokens)
-    except OSError as error:
-        return table([], f"Skipped: the model could not be downloaded ({type(error).__name__}).")
-    run = {"2:4": 4, "half": len(real.hessian)}[pattern]
-    found = {f"nhtp_jax, effort {effort:g}": _prune(real, run, effort) for effort in efforts}
-    found |= isolated(config, _pruning_peers, real, run)
-    rows: list[Row] = []
-    for method, (pruned, seconds) in found.items():
-        if np.count_nonzero(pruned.reshape(-1, run), axis=1).max() > run // 2:
-            raise AssertionError(f"{method} keeps more weights than {pattern} allows.")
-        error = real.error(pruned)
-        figures = {"held-out error, %": 100 * error, "over SparseGPT's": error / real.error(found["SparseGPT"][0])}
-        rows.append({"pattern": pattern, "columns": columns, "method": method} | figures | {"seconds": seconds})
-    return table(rows)

@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 
-from .. import coders, data
+from .. import coders, data, layer
 from ..harness import Config, Row, Table, over_seeds, relative_error, warm
+from ..pruners import PATTERNS
 from . import speed
+from .pruning import by_splitting
 
 
 def _headline(*rows: Row) -> Table:
@@ -38,6 +40,13 @@ def patches(config: Config, *, count: int = 10**6) -> Table:
         result, seconds = warm(coders.batch_call(coders.Job(np.kron(waves, waves), B, 8, dtype="float32"), 0), 1)
     row = {"problem": f"{count} synthetic patches, 64 x 256, effort 0, float32", "s": 8, "seconds": seconds}
     return _headline(row | {"relative error": float(np.sqrt(np.sum(result.fun) / np.sum(B**2)))})
+
+
+def pruning(config: Config, *, inputs: int = 3072, outputs: int = 768) -> Table:
+    made, pattern = layer.synthetic(0, inputs, outputs, samples=4 * inputs), PATTERNS["2:4"]
+    pruned, seconds = warm(lambda: by_splitting(made.weights, made.hessian, pattern), 1)
+    row = {"problem": f"A synthetic layer, {outputs} x {inputs}, 2:4, float32", "s": inputs // 2, "seconds": seconds}
+    return _headline(row | {"relative error": made.error(pattern.checked(pruned)) ** 0.5})
 
 
 def first_call(config: Config, *, n: int = 10000, s: int = 100) -> Table:
