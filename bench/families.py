@@ -131,5 +131,22 @@ def bearings(rng: Generator) -> Problem:
     return Problem(operators.complex_squares, np.zeros((len(rows), 20), complex), 4, (A, Y), {"groups": rows})
 
 
+def _pruning(rng: Generator, inputs: ndarray) -> Problem:
+    """Half the weights of a layer with eight outputs."""
+    n = inputs.shape[1]
+    return Problem(squares, np.zeros((n, 8)), 4 * n, (inputs, inputs @ rng.standard_normal((n, 8))))
+
+
+def layer(rng: Generator) -> Problem:
+    """The inputs differ in how well the others predict them."""
+    shared = rng.standard_normal((600, 40)) @ rng.standard_normal((40, 192)) / 6
+    return _pruning(rng, shared + rng.standard_normal((600, 192)) * rng.lognormal(-0.5, 1, 192))
+
+
+def copies(rng: Generator) -> Problem:
+    """Each input is there twice, with a little noise."""
+    return _pruning(rng, np.tile(rng.standard_normal((600, 96)), 2) + 0.01 * rng.standard_normal((600, 192)))
+
+
 _WITH_MATRICES = easy, noisy, coherent, blurred, bounded, grouped, spikes, large, mixed, pairs, classes, words, creased
-FAMILIES = {f.__name__: f for f in (*_WITH_MATRICES, spots, field, steps, bearings)}
+FAMILIES = {f.__name__: f for f in (*_WITH_MATRICES, spots, field, steps, bearings, layer, copies)}

@@ -82,6 +82,11 @@ PROGRAMS = {
     "solve": lambda A, B: nhtp.solve(logistic, START, 10, args=(A, B[0])).x,
     "gradient": jax.grad(lambda A, B: nhtp.solve(squares, START, 40, args=(A, B[0])).x.sum(), (0, 1)),
     "batch": lambda A, B: nhtp.solve_batch(lambda x, b: squares(x, A, b), START, 10, B).x,
+    "splitting": lambda A, B: (
+        nhtp.solve_batch(
+            lambda x, b: squares(x, A[:, :256], b), START[:256], None, B, limits=(np.arange(256) // 4, 2)
+        ).x
+    ),
 }
 
 

@@ -12,6 +12,7 @@ from nhtp_jax._kernels.gather import replace_columns
 from nhtp_jax._kernels.indexing import take
 from nhtp_jax._kernels.linear import conjugate_gradients, factor
 from nhtp_jax._kernels.matrices import Dense
+from nhtp_jax._kernels.selection import largest
 
 SHAPE = (301, 7001)  # too large for a cache, and divided by no step
 
@@ -93,3 +94,12 @@ def test_a_large_logistic_fit_is_stationary_and_sees_nan():
     close(jax.grad(logistic)(result.x, A, (b > 0) * 1.0)[x != 0], 0)
     A[-1, np.argmin(x != 0)] = np.nan
     assert solve(A).status == nhtp.Status.NONFINITE
+
+
+@pytest.mark.parametrize("length", [1, 4, 16, 17, 300])
+def test_the_largest_are_those_of_a_stable_sort(length):
+    rng = np.random.default_rng(length)
+    ranks = rng.choice(np.float32([0, 1e-30, 1, 1 + 2**-23, 5, np.inf]), (40, length))
+    counts = rng.integers(0, length + 2, 40, np.int32)
+    standing = np.argsort(np.argsort(-ranks, kind="stable"))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(largest))(ranks, counts), standing < counts[:, None])

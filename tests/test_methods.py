@@ -1,4 +1,4 @@
-"""The choice of a method, and both methods on the same quadratics."""
+"""The choice of a method, and the methods on the same quadratics."""
 
 import ast
 import dataclasses
@@ -16,6 +16,7 @@ from nhtp_jax import Options, Status
 
 A, b = correlated(0, 30, 14)
 both = pytest.mark.parametrize("method", ["newton", "pivoting"])
+every = pytest.mark.parametrize("method", ["newton", "pivoting", "splitting"])
 
 
 def solve(method, A, b, s, x0=None, options=None, **keywords):
@@ -107,7 +108,7 @@ def test_a_target_far_below_the_start_gives_the_true_support_in_float32(method, 
     assert result.converged and np.array_equal(result.support[1:], x != 0)
 
 
-@both
+@every
 def test_no_start_is_made_worse_even_where_its_coefficients_cancel(method):
     A, b = (array.astype("f4") for array in correlated(1, 30, 14))
     A[:, 1], x0 = A[:, 0] + 3e-4 * b, np.zeros(14, "f4")
@@ -117,7 +118,7 @@ def test_no_start_is_made_worse_even_where_its_coefficients_cancel(method):
     assert squares(np.asarray(result.x, float), A, b) < 1e-3 * b @ b and result.fun < 1e-3 * b @ b
 
 
-@both
+@every
 @pytest.mark.parametrize("max_iter", [0, 1, 2, 30, 200])
 def test_max_iter_and_the_history(method, max_iter):
     A, b = correlated(0, 40, 200)

@@ -48,14 +48,17 @@ EQUALITIES = [
     Slice("squares", "float64", "free+sphere"),
     Slice("logistic", "float64", "plane", "batch", effort=1),
 ]
-# "auto" pivots on the small quadratics above that it can take. Here Newton's method gets them too.
-BOTH_METHODS = [
+# "auto" pivots on the small quadratics above that it can take. Here the other methods get them too.
+OTHER_METHODS = [
     *(_SPARSITY[k]._replace(method="newton") for k in (0, 1, 3)),
     LIMITS[0]._replace(method="newton"),
     Slice("squares", "float64", "free", method="pivoting"),
     Slice("squares", "float64", "plain", "batch", effort=1, method="pivoting"),
+    *(_SPARSITY[k]._replace(method="splitting") for k in (0, 1, 3)),
+    LIMITS[0]._replace(method="splitting"),
+    Slice("squares", "float64", "free", method="splitting"),
 ]
-SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES, *BOTH_METHODS]
+SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES, *OTHER_METHODS]
 
 
 def call_of(case: Slice) -> tuple[Any, int, dict[str, Any]]:

@@ -15,6 +15,8 @@ from nhtp_jax._methods.newton.search.stage import Search
 from nhtp_jax._methods.newton.stepwise.stage import Stepwise
 from nhtp_jax._methods.pivoting.search import PivotSearch
 from nhtp_jax._methods.pivoting.stages import ForwardSelection, HardThresholding
+from nhtp_jax._methods.splitting.stages import Sweeps
+from nhtp_jax._methods.stored_quadratic import ForSplitting
 from nhtp_jax._runtime.solver import Solver
 
 from ..families import FAMILIES
@@ -45,7 +47,7 @@ def _no_broadening(descend: Descend) -> Descend:
 
 
 class Heuristic(NamedTuple):
-    stage: type
+    stage: type  # or the formulation that its stages share
     without: Callable[[Any], Any]  # the same stage without it
     effort: float
     families: tuple[str, ...]  # the first is where it matters most
@@ -74,6 +76,9 @@ HEURISTICS = {
     "pivoting: momentum": Heuristic(PivotSearch, _fields(momentum=0), 1, _QUADRATICS),
     "pivoting: swaps": Heuristic(PivotSearch, _fields(swaps=1), 1, ("blurred", "coherent", "noisy")),
     "pivoting: tabu": Heuristic(PivotSearch, _fields(longest_tabu=0), 1, ("coherent", "blurred", "noisy")),
+    "splitting: pivot scaling": Heuristic(ForSplitting, _fields(pivot_ridge=1e6), 1, ("layer",)),
+    "splitting: unequal ridges": Heuristic(ForSplitting, _fields(ridge_spread=1), 1, ("copies", "layer")),
+    "splitting: rising penalty": Heuristic(Sweeps, _fields(penalties=(0.5, 0.5)), 1, ("layer", "copies")),
 }
 
 
@@ -84,6 +89,7 @@ def method_of(heuristic: str) -> str:
 def _without(heuristic: Heuristic, solver: Solver) -> None:
     change = lambda stage: heuristic.without(stage) if isinstance(stage, heuristic.stage) else stage
     solver.method = replace(solver.method, stages=tuple(map(change, solver.method.stages)))
+    solver.formulation.quadratic = change(solver.formulation.quadratic)
 
 
 def objectives(
