@@ -23,7 +23,9 @@ class QuadraticSlice(NamedTuple):
 QUADRATIC_SLICES = [
     *(
         QuadraticSlice(form, dtype, False, method)
-        for form, dtype, method in itertools.product(("matrix", "squares"), ("float32", "float64"), ("auto", "newton"))
+        for form, dtype, method in itertools.product(
+            ("matrix", "squares"), ("float32", "float64"), ("auto", "newton", "splitting")
+        )
     ),
     QuadraticSlice("matrix", "float32", True),
     QuadraticSlice("squares", "float64", True),
@@ -64,15 +66,15 @@ def _draw_one(rng: np.random.Generator, kind: str, *, is_scaled: bool) -> Quadra
     return Quadratics(A * unit, weights, (A * unit).T * weights @ (A * unit), c * unit, unit)
 
 
-def _endless_falls(Q: np.ndarray, c: np.ndarray, used: np.ndarray) -> tuple[bool, bool]:
-    """Whether f falls without end on some support; and whether by curvature, or within one swap of those `used`.
+def _endless_falls(Q: np.ndarray, c: np.ndarray, used: np.ndarray, swaps: int) -> tuple[bool, bool]:
+    """Whether f falls without end on some support; and whether by curvature, or within so many `swaps` of those `used`.
 
     A straight fall elsewhere shows only on its own support, so a search may never meet it.
     """
     supports = np.array(list(itertools.combinations(range(SIZE), S)))
     values, vectors = np.linalg.eigh(Q[supports[:, :, None], supports[:, None, :]])
     is_straight = ((values < 1e-9) & (abs(np.einsum("ti,tij->tj", c[supports], vectors)) > 1e-6)).any(axis=1)
-    is_concave, is_near = values.min() < -1e-9, (~used[supports]).sum(axis=1) <= 1
+    is_concave, is_near = values.min() < -1e-9, (~used[supports]).sum(axis=1) <= swaps
     return is_concave or is_straight.any(), is_concave or (is_straight & is_near).any()
 
 
@@ -94,11 +96,13 @@ def audit_quadratics(case: QuadraticSlice, count: int, seed: int = 0) -> dict[st
         given = jax.tree.map(lambda array: array.astype(case.dtype), problems)
         results = [nhtp.solve(_FORMS[case.form], np.zeros(SIZE, case.dtype), S, args=(q,), **keywords) for q in given]
 
+    swaps = 0 if case.method == "splitting" else 1  # it tries none
+
     @np.errstate(all="ignore")  # a point that ran away overflows
     def judged(q: Quadratics, result: nhtp.Result) -> tuple[bool, bool]:
         x = np.asarray(result.x, float)
         unscaled = q.Q / np.outer(q.unit, q.unit), q.c / q.unit
-        falls, must_be_seen = (False, False) if case.bounded else _endless_falls(*unscaled, used=x != 0)
+        falls, must_be_seen = (False, False) if case.bounded else _endless_falls(*unscaled, used=x != 0, swaps=swaps)
         rounding = 4 * np.finfo(case.dtype).eps ** 0.6 * abs(_FORMS["matrix"](x, q))
         return not falls, not must_be_seen and _most_that_one_entry_gains(q, x, bounded=case.bounded) <= rounding
 
