@@ -12,6 +12,7 @@ nav:
       - guide.md
       - operators.md
       - budgets.md
+      - pruning.md
       - equalities.md
       - transforms.md
       - estimators.md
