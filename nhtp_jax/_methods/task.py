@@ -64,6 +64,11 @@ class Tally(NamedTuple):
             history = History(**{k: getattr(history, k).at[index].set(v, mode="drop") for k, v in entries.items()})
         return Tally(self.iterations + counts, history)
 
+    def revise(self, **entries: Array | float) -> "Tally":
+        """Other figures for the last iteration, if there is one."""
+        exists = self.iterations > 0
+        return self._replace(iterations=self.iterations - exists).record(exists, **entries)
+
     def record_fits(self, values: Array, residuals: Array, count: Array) -> "Tally":
         """`count` more iterations, each a full step to an exact fit with the next of `values`."""
         history = self.history

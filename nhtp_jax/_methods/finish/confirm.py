@@ -58,9 +58,9 @@ class Confirm(Pass):
             rounding_of_z = STALLED_BLUR * task.epsilon**2 * norm_squared
             negligible = jnp.maximum(rounding_of_f(stalled=False), rounding_of_z) / 2
             move, gain, gradient = newton.at(gradient, jnp.where(state.stationary, jnp.inf, negligible))
-            stalled, is_exact = gain >= PROGRESS * state.gain, jnp.maximum(jnp.abs(value), gain) < newton.exact_below
+            stalled = gain >= PROGRESS * state.gain
             lost_in_f = gain <= rounding_of_f(stalled=stalled)
-            lost_in_z = (((gain <= rounding_of_z) & (turn > 0)) | (stalled & is_exact)) & ~lost_in_f
+            lost_in_z = (((gain <= rounding_of_z) & (turn > 0)) | (stalled & newton.is_exact(value, gain))) & ~lost_in_f
             point = Point(start.chosen, jnp.where(lost_in_z, z, moved(z, move, task.epsilon)), value, None)
             stationary = lost_in_f | lost_in_z
             is_complete = ~task.has_room(point) | none_can_join(task, point, metric, gradient, norm_squared)
@@ -74,9 +74,11 @@ class Confirm(Pass):
             self.steps.most_evaluations, refine, first, unfinished=unfinished
         )
         is_finite = jnp.isfinite(point.value)
-        converged &= (newton.is_trusted | (jnp.abs(point.value) < newton.exact_below)) & is_finite
+        converged &= (newton.is_trusted | newton.is_exact(point.value, 0)) & is_finite
         point = pick(converged | (newton.descends & is_finite), point, start)
         must_compare = (task.x0 != 0).any() | ~_may_move(task, best)
+        if self.steps.completes_a_refit:
+            best = best._replace(tally=best.tally.revise(fun=point.value, residual=residual, step_size=1))
         return best._replace(
             point=point._replace(chosen=task.used(point)),
             start_value=jnp.where(must_compare, jnp.nan, jnp.inf).astype(point.value.dtype),

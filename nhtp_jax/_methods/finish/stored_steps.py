@@ -35,14 +35,14 @@ class NewtonSteps(NamedTuple):
         at: The step for a gradient. It may fall short of the exact one by the gain that it is given.
         is_trusted: Whether the stored Hessian is good enough there to judge convergence.
         descends: Whether steps are worth keeping even if they do not converge.
-        exact_below: The size of f under which the fit counts as exact, if the support exceeds the Hessian's rank.
+        is_exact: Whether a value of f and a gain are both zero but for rounding, on a support that exceeds the rank.
     """
 
     at: Callable[[Array, Array], Step]
     is_trusted: Any
     is_convex: Any
     descends: Any
-    exact_below: Any = 0.0
+    is_exact: Callable[[Array, Any], Any] = lambda value, gain: False
 
 
 def with_free_fitted(task: Task, point: Point) -> Point:
@@ -64,6 +64,7 @@ class ByFactor:
     """
 
     most_evaluations: ClassVar[int] = 3
+    completes_a_refit: ClassVar[bool] = False
     stops_early: bool
 
     def rounding_of_f(self, task: Task, level: Array, norm_squared: Array, *, stalled: Any) -> Array:
@@ -109,6 +110,7 @@ class ByIteration:
     """
 
     most_evaluations: ClassVar[int] = 5
+    completes_a_refit: ClassVar[bool] = True  # that of the last iteration, which was inexact
     stops_early: ClassVar[bool] = True
     trusts_singular: bool
 
@@ -154,4 +156,5 @@ class ByIteration:
         rank = jnp.sum(spectrum.values > spectrum.error + WEAK_PIVOT * shift)
         is_redundant = support.mask.sum() > rank * slices.count
         exact_below = jnp.where(is_convex & is_redundant, _ROUNDING_OF_EXACT_FIT * task.epsilon * task.terms.value, 0)
-        return NewtonSteps(step, is_trusted, is_convex, descends=is_convex, exact_below=exact_below)
+        is_exact = lambda value, gain: jnp.maximum(jnp.abs(value), gain) < exact_below
+        return NewtonSteps(step, is_trusted, is_convex, descends=is_convex, is_exact=is_exact)
