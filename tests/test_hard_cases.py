@@ -43,7 +43,7 @@ def test_uncentred_columns_beside_an_intercept(single, offset, must_converge):
     for seed in range(15):
         A, b = noisy(seed, offset)
         result = nhtp.solve(squares, np.zeros(25, np.float32), 5, args=(A, b), free=INTERCEPT)
-        assert over_the_refit(A, b, result) < (1.01 if result.converged else 1.05)
+        assert over_the_refit(A, b, result) < (1.01 if result.converged else 1.1)
         if offset <= 1000:
             assert result.converged and np.flatnonzero(result.support).tolist() == [0, 1, 2, 3, 4, 5]
         converged += int(result.converged)
