@@ -1,4 +1,4 @@
-"""Least-squares multipliers of the general constraints. `weight` is `1 / sqrt(metric)`, and zero for a dead slot."""
+"""Least-squares multipliers of the general constraints. `weight` is `1 / sqrt(metric)`, or 0 in an unused slot."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,6 +1,6 @@
 """Feasibility restoration: finds a nearby point that meets the general constraints, or else violates them least.
 
-Lengths are measured under Jacobi scaling: `weight` is `1 / sqrt(metric)`, and zero for a dead slot.
+Lengths are measured under Jacobi scaling: `weight` is `1 / sqrt(metric)`, or 0 in an unused slot.
 """
 
 from typing import Any, NamedTuple

@@ -91,9 +91,10 @@ class Method:
         stages: The stages that a solve runs first, and that a path runs for each size.
         deferred: The stages that follow. They read all the data, so a path runs them once, with its sizes as a batch.
         cheap: The stages of a path that only ranks models, as in cross-validation.
-        search: The member of `stages` that a trace leaves out at `effort=0`.
+        search: The member of `stages` that searches. A traced solve, as under `jit`, leaves it out at `effort=0`.
         swaps: Whether the method tries swaps.
-        shortcut: A stage that often saves the host from compiling the next one. A trace leaves it out.
+        shortcut: A stage that often makes the next one unnecessary, and so saves compiling it. A traced solve compiles
+            every stage anyway, and leaves this one out.
         rare: The stages that a first call does not compile in advance.
         state_entries: About how many numbers a problem keeps between steps.
         lanes: How many items of a batch take a step together on a CPU, or None if that depends on f.

@@ -10,9 +10,9 @@ class Status(enum.IntEnum):
     """The state of the returned point. Later releases may add members.
 
     Attributes:
-        CONVERGED: A Newton step on the support could gain no more than rounding explains, or than `tol` allows, and
-            neither could any entry or group that there is room for, by its slope or by negative curvature. The support
-            need not be the best one.
+        CONVERGED: A Newton step on the support could gain no more than rounding explains, or than `tol` allows. If the
+            support has room left, no other entry or group gains by joining it, through its slope or through negative
+            curvature. The support need not be the best one.
         MAX_ITER: The iterations ran out.
         STALLED: No step makes progress, yet `x` is not stationary: `f` has a kink or no minimum, or precision ran out.
         NONFINITE: `f` or its gradient is not finite at the start, or traced bounds are invalid.

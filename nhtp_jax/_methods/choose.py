@@ -19,8 +19,8 @@ from .pivoting.plan import pivoting_method
 from .splitting.plan import splitting_method
 from .stored_quadratic import ForPivoting, ForSplitting
 
-# Forming the whole Hessian may cost as much as `_HESSIAN_STEPS` steps of NHTP, or as these multiples of a search.
-# The multiple for a batch applies only if its items share the Hessian.
+# The whole Hessian is worth forming if it costs at most `_HESSIAN_STEPS` steps of NHTP, or at most `_HESSIAN_SHARE`
+# times `Hardware.search`. A batch uses `_HESSIAN_SHARE_IN_BATCH` if its items share the Hessian, and otherwise 0.
 _HESSIAN_STEPS = 30
 _HESSIAN_SHARE, _HESSIAN_SHARE_IN_BATCH = 0.5, 3
 _LARGEST_HESSIAN = 2**30  # entries, if the user asks for a method that stores the Hessian

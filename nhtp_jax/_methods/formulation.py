@@ -63,7 +63,7 @@ class Formulation:
 
     Args:
         quadratic: Builds the task of the other stages, if the method stores f as a quadratic.
-        compressed: The structure of the square stand-in for f, on which Newton's method then works.
+        compressed: On tall data, the structure of f rewritten with a square matrix. Newton's method then works on that.
         footprint: The number of entries that one product with the Hessian of f holds at once.
     """
 

@@ -18,7 +18,7 @@ from .metric import Metric, assemble, collinear, displacement
 from .refit.newton import Fit, Newton
 from .refit.plan import RefitPlan
 
-_MOST_ABSORBED = 64  # free entries
+_MOST_ABSORBED = 64  # with more free entries than this, they are not eliminated from the metric
 
 
 class GradientPlan:

@@ -33,7 +33,7 @@ class Metric(NamedTuple):
 
 
 def collinear(epsilon: float) -> float:
-    """The share of a column's curvature below which what is left of it counts as rounding error."""
+    """A column counts as collinear with others if refitting them leaves it less than this share of its curvature."""
     return min(256 * epsilon, 1e-2)
 
 

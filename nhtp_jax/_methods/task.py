@@ -150,7 +150,7 @@ class Task:
         x0: The start, as one real vector.
         stored: For pivoting and splitting, the Hessian of f on one of the `slices`.
         terms: The value and slope that go with `stored`.
-        compression: On tall data, the link from `objective`, which is then the square stand-in, to the real f.
+        compression: On tall data, where `objective` is f rewritten with a square matrix, the way back to the real f.
     """
 
     objective: Objective

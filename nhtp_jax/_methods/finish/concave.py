@@ -63,7 +63,8 @@ class SecondOrder:
     def by_entries(self, *, kept: Array, level: Array) -> Array:
         """Two steps that move zero entries with negative curvature: for the best unit, and for as many as fit.
 
-        Each entry moves in its better direction, to its bound or until it would gain several times `level`.
+        Each entry moves in its better direction, to its bound or until it would gain several times `level`, which is
+        a typical magnitude of f.
         """
         task, units, diagonal = self.task, self.task.objective.units, self.metric.diagonal
         length = 4 * (jnp.sqrt(level / -diagonal) + jnp.abs(self.gradient / diagonal))

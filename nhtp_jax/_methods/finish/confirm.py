@@ -87,7 +87,7 @@ def _may_move(task: Task, best: Handoff) -> Array:
 class CompareWithStart(Pass):
     """Evaluates f at the projected `x0`, since pivoting and splitting never do.
 
-    If that point is lower than their answer, or is the only point allowed, `Polish` starts there.
+    `Polish` starts there if that point is lower than their answer, if `max_iter` is 0, or if the data is not finite.
     """
 
     def done(self, best: Handoff) -> Any:

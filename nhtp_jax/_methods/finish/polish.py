@@ -132,7 +132,8 @@ class Polish(Stage):
             status = jnp.where(is_fitted & ~converged, NEEDS_CARE, status)
         residual = jnp.where(converged, reported_residual(task, best.residual), best.residual)
 
-        # Rounding can leave f above its value at the start. Also, f on a support misses NaN in other columns.
+        # Rounding can leave f above its value at the start, which is then reported instead. If the data is not finite,
+        # the value is set to NaN, since f on a support does not read the other columns.
         rose = (point.value > best.start_value) & (not task.region.rows) & ~task.meets_target(point)
         value = jnp.where(metric.data_is_finite, jnp.where(rose, best.start_value, point.value), jnp.nan)
         used = task.used(point)

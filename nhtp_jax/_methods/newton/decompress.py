@@ -1,4 +1,4 @@
-"""The last stage of `newton` on tall data, which returns from the square stand-in to the real f."""
+"""The last stage of `newton` on tall data, which returns from the compressed f to the real one."""
 
 from dataclasses import dataclass, replace
 

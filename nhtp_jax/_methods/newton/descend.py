@@ -29,7 +29,9 @@ _MOST_STEPS = 100  # beyond those that grow the support
 _GAIN_LEFT = 1e-3  # a refit with more than this share of abs(f) left to gain does not yet end the descent
 _CAUTION = 8  # the stride is divided by this after the support has grown too fast
 
-# The kinds of step. `PROBE` only takes the gradient beside a kink, and `NUDGE` starts the refit a little away from x.
+# The kinds of step. `START` fits the start, `PURSUE` is NHTP's step, and `REPEAT` fits the same set more exactly.
+# `PROBE` only takes the gradient beside a kink, and `NUDGE` starts the refit a little away from x. `SHRINK` drops units
+# once `target` is met, and `WIDEN` adds units to a set that the general constraints may have kept from gaining.
 START, PURSUE, REPEAT, PROBE, NUDGE, SHRINK, WIDEN = np.arange(7, dtype=np.int32)
 
 
@@ -99,7 +101,7 @@ class Descend(Stage):
         growth_steps: The number of steps in which the support grows to `s`. It is 1 for a large problem.
         least_kept: On a quadratic, a step that adds several units is refused if it gains less than this share of the
             sum of their separate gains. Such units are nearly collinear, and the support then grows more slowly.
-        most_halvings: How often eta is halved after a step that gains nothing.
+        most_halvings: Each step that gains nothing on a full support halves eta, at most this many times.
         crowded_steps: A crowded problem is handed to the next stage only if `crowded_steps * s` iterations are left.
             None if there is no such stage.
     """
@@ -209,7 +211,7 @@ class Descend(Stage):
         return Outcome(accepted, too_fast, jnp.where(accepted & (kind != REPEAT), gain_left, 0), widens)
 
     def _grow(self, task: Task, state: Descent, outcome: Outcome) -> Move:
-        """The usual move: `stride` more units, up to `s`. The units in use must stay only while there is room."""
+        """The usual move: `stride` more units, up to `s`. The units in use may be replaced only once there are `s`."""
         last, controls, filled = state.move, task.controls, task.filled(state.best.point)
         steps = jnp.clip(controls.max_iter >> 2, 1, self.growth_steps)
         stride = jnp.where(last.kind == START, lax.div(controls.s + steps - 1, steps), last.stride)
@@ -267,7 +269,7 @@ class Descend(Stage):
             flat & task.is_global(point, slopes.metric),
         )
         is_warm = best.start_value - point.value <= task.epsilon**0.5 * jnp.abs(point.value)
-        if task.region.rows or task.region.has_minimum:  # if the constraints kept x at zero, the start was not warm
+        if task.region.rows or task.region.has_minimum:  # if the constraints kept x at zero, search at full length
             is_warm &= task.filled(point) > 0
         return first_that(
             (broken, Ending.NONFINITE),

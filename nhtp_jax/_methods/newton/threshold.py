@@ -30,7 +30,7 @@ def hard_threshold(
     The units that `kept` marks stay whatever their size.
     """
     region = task.region
-    if region.rows and kept is not None:  # ignore minimums: the kept units can shift to let an entry reach one
+    if region.rows and kept is not None:  # ignore minimums: the kept units can shift to let an entry reach its own
         region = region.without_minimum(kept.any())
     ranks = ranked(energy(plan.tables, metric, task.objective.units, region, x - step))
     return task.sparsity.best(ranks if kept is None else jnp.where(kept, FIRST, ranks), size)

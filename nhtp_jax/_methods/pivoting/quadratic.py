@@ -92,7 +92,8 @@ def expand(q: Quadratic, support: Array, z: Array) -> Array:
 def is_flat(q: Quadratic, fit: PivotFit, gradient: Array, epsilon: float) -> Array:
     """Whether the fit minimises q over all vectors, up to rounding.
 
-    Among nearly collinear columns a small slope can hide a large gain, so the test tightens as the inverse grows.
+    Among nearly collinear columns a small slope can hide a large gain, so the test tightens as the inverse of the
+    Hessian on the support grows.
     """
     (steepest,) = fused_reduce(peaks=[gradient**2])
     fall, inflation = fused_reduce([-take(q.slope, fit.support) * fit.z], [jnp.sum(fit.root**2, axis=0)])

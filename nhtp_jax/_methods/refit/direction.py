@@ -52,10 +52,10 @@ class Noise(NamedTuple):
 
     @staticmethod
     def of(value: Array, epsilon: float, slots: int, *, is_sum_of_terms: bool) -> "Noise":
-        """A sum of terms has less noise than other objectives.
+        """The noise is smaller if f is a sum of terms `phi(u[i])`, with u affine in x.
 
-        Along a direction in which it is constant, the changes cancel before the terms are evaluated. In a softmax they
-        cancel only afterwards.
+        Along a direction in which such an f is constant, u does not change. In a softmax, u can change and the effects
+        cancel only inside the nonlinear part, which leaves more rounding error.
         """
         slope = _GRADIENT_NOISE * epsilon * jnp.sqrt(jnp.abs(value))
         if is_sum_of_terms:
@@ -112,7 +112,7 @@ def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
         # On an indefinite matrix an entry of the diagonal may be near zero by chance.
         floor = jnp.where(shift < INDEFINITE, 0, system.guess)
         return Whitening(factor(matrix, system.active, shift, system.guess, floor=floor), None, filler)
-    # The Lagrangian's diagonal may cancel, as it does for an eigenvector.
+    # On the diagonal, the curvature of the constraints may cancel that of f, as in an eigenvector problem.
     weight = jnp.where(system.active, lax.rsqrt(jnp.fmax(size, 1e-2 * system.guess)), 0)
     normal, identity = _normal_part(system, weight), jnp.eye(len(matrix), dtype=matrix.dtype)
     rest = normal(identity) + identity * ~system.active[None, :]

@@ -219,7 +219,7 @@ class Newton:
             found, ran_out = iterate()
             return when(ran_out, factorise, found)
 
-        # A trace hides the device, and on an accelerator CG waits at every step.
+        # The device is not known while tracing. An accelerator factorises at once, since CG waits there at every step.
         return lax.platform_dependent(cpu=iterate_first, default=lambda: factorise(None))
 
     def _iterate(self, system: System, fit: Fit, *, exact: Array | bool) -> tuple[NewtonSolution, Array]:
@@ -231,7 +231,10 @@ class Newton:
             )
 
             def insists(it: Iterate, length: Array) -> Array:
-                """Whether CG goes on. While the working set explains most of the residual, a full gradient can wait."""
+                """Whether CG goes on past its usual reduction, which saves full gradients.
+
+                It does while the gradient left on the working set is a large part of the bound on the full gradient.
+                """
                 unexplained = (whole / length) ** 2 - it.gain
                 return (it.error > _EXPLAINED**2 * unexplained) & (it.error > (floor / length) ** 2 + epsilon**1.5)
 
@@ -282,7 +285,8 @@ class Newton:
         after, better = self.region.lagrangian(jnp.where(self.local.live, after, 0), z, constraints, self.weight)
         face = self.region.face(after, z, better)
         if constraints is not None and better is not None:
-            # Further from the answer, the plain multipliers damp steps that the projection would spoil.
+            # Far from the answer the old multipliers stay. Their term in the Hessian shortens the steps that projecting
+            # back onto the constraints would spoil.
             is_near = fit.direction.gain <= self.task.default_tol * jnp.abs(value)
             constraints = pick(is_near, better, constraints)
         return fit._replace(sample=fit.sample._replace(constraints=constraints, face=face))

@@ -67,7 +67,7 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
         allowed |= change < here.aspiration
     change = jnp.where(possible & allowed & (change == change), change, jnp.inf)
     entrants, goal = model.units, here.full.x
-    if task.region.has_minimum:  # a unit at its minimum may raise f, so it may leave without another entering
+    if task.region.has_minimum:  # a minimum magnitude can make a unit raise f, so dropping it is a move too
         at_best_place = jnp.take_along_axis(steps, jnp.argmin(change, axis=0)[None, :, None], axis=0)
         goal = scatter(at_best_place.ravel(), model.coordinates.ravel(), len(goal))
         drops = jnp.where(empty | take(here.tabu, used, False) | (loss != loss), jnp.inf, loss)

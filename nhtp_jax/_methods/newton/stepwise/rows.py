@@ -1,7 +1,7 @@
 """The counted entries as a matrix X, with a row for each unit and a column for each task (as in multi-task learning).
 
 The Hessian is taken to be the same small matrix for every task, and to be Hermitian if X is complex. That is exact for
-single real entries, and for least squares in `A @ X`. For any other f it is the mean over the tasks.
+single real entries, and for least squares in `A @ X`. For any other f it is measured along one mixture of the tasks.
 """
 
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class Rows:
 
     @cached_property
     def _mixture(self) -> np.ndarray:
-        """A unit vector over the tasks. Its signs vary, since a softmax does not curve along a constant."""
+        """Weights of the tasks, of norm one. Their signs alternate, since a softmax is flat if all tasks move alike."""
         return np.where(np.arange(self.tasks) % 2, -1, 1) / self.tasks**0.5
 
     def matrix(self, vector: Array) -> Array:
