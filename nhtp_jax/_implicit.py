@@ -1,7 +1,8 @@
 """Derivatives of the solution, by the implicit function theorem on its support.
 
-With g the gradient on the entries that can move, `g(z, data) = 0` gives `H dz = -dg`. With c for the equalities and the
-active inequalities, g and H are the Lagrangian's, and `J dz = -dc` settles the part of dz that is normal to them.
+Let g and H be the gradient and the Hessian on the entries that can move. Then `g(z, data) = 0` gives `H dz = -dg`.
+If there are equalities or active inequalities c, with Jacobian J, then g and H are the Lagrangian's, and `J dz = -dc`
+settles the part of dz that is normal to the constraints.
 """
 
 from collections.abc import Callable
@@ -88,7 +89,10 @@ def tangents(
 
 
 def _inverse(solver: Solver, product: MatVec, rows: Callable[[Any], Array], active: Array, scale: Array) -> MatVec:
-    """`rows` multiplies each row of a basis by the matrix, and gives the matrix itself for None."""
+    """A differentiable solve with the symmetric matrix that `product` multiplies by.
+
+    `rows(basis)` multiplies each row of `basis` by that matrix, and `rows(None)` is the matrix itself.
+    """
     epsilon = solver.structure.epsilon
     if _is_dense(solver):
         solve = checked_inverse(lambda basis: lax.stop_gradient(rows(basis)), active, epsilon)
@@ -146,7 +150,7 @@ class _Surface:
         rhs = -tangent(tangent(weight * (slope_change + pull_change) + hessian(normal_change)))
 
         # The linear solve checks only its residual, which shows neither the rounding error of the projection nor the
-        # error of the multipliers.
+        # error of the multipliers. Both are estimated here.
         error = 4 * epsilon * lax.rsqrt(filler)
         if solver.formulation.counts.curved:
             left = jnp.linalg.norm(tangent(weight * slope)) + epsilon * jnp.linalg.norm(weight * slope)
@@ -172,7 +176,7 @@ def _insulated(
 ) -> Restricted:
     """f on the support, with `_insulate` applied to its data.
 
-    For a matrix it is applied to the gathered columns, since a batch cannot afford a copy of it for each member.
+    Of a large matrix, only the gathered columns are insulated: a batch cannot afford to copy all of it for each member.
     """
     program, constants = structure.program, structure.prepare(data)
     changing = dependents(program.ops, [program.data[i] for i in moved])

@@ -76,7 +76,7 @@ def _is_dynamic(leaf: Any) -> bool:
 def describe(
     f: Callable[..., Any], x0: Any, s: Any, keywords: Keywords, *, batch: Any = None, in_batch: bool = False
 ) -> Call:
-    """Checks the arguments and traces `f`. For a batch, `x0` describes one start, and `batch` holds any items."""
+    """Checks the arguments and traces `f`. For a batch, `x0` is one start, and `batch` holds the items or None."""
     _check_types(f, keywords)
     arrays, tree = read_start(x0)
     layout, options = Layout.of(tree, arrays), keywords.options or Options()

@@ -33,7 +33,7 @@ _HISTORY_SPACING = 1.02
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
-    """The arguments of `certify` that `solve` lacks. Nodes whose lower bound reaches `ceiling` are pruned."""
+    """`certify`'s settings for a proof, and `ceiling`: a node whose lower bound reaches that value is pruned."""
 
     ridge: float = 0.0
     top: int = 1

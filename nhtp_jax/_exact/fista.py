@@ -18,7 +18,7 @@ from .._objective.objective import Objective
 from .._objective.structure import Structure
 from .nodes import IN, OPEN, OUT
 
-_ROOT_STEPS = 4  # Newton steps for `tau` in each proximal step, warm-started from the previous `tau`
+_ROOT_STEPS = 4  # the Newton steps of `_inverse_price` in each proximal step, which start from the previous `tau`
 _DECAY = 0.93  # each step shrinks the Lipschitz estimate by this factor, so that it can follow a falling curvature
 
 

@@ -1,4 +1,4 @@
-"""Bounds for any convex f on tall data: no set of a node beats the Newton fit on all the units that are not OUT."""
+"""Bounds for any convex f on tall data: no support that a node allows beats the fit on all its IN and OPEN units."""
 
 import numpy as np
 

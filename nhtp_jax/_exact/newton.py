@@ -13,7 +13,8 @@ _DAMPING = 1e-12  # added to the diagonal after Jacobi scaling, so that dependen
 LEAST_CURVATURE = 1e-8  # as a share of the typical curvature; anything less may be rounding error
 _STATIONARY = 1e-8  # a fit gives a bound only if its Newton decrement is at most this times sqrt(magnitude)
 _REACH = 100  # the minimiser is assumed to lie within this times sqrt(magnitude) of a fit, in the Hessian's norm
-# Caps a step in the entries without curvature at this times sqrt(magnitude), as measured by their typical curvature.
+# A step along entries without curvature is capped at about this times sqrt(magnitude). Its length is measured with
+# their typical curvature.
 _LONGEST_STEP = 10
 
 # Takes the indices of some problems and a point for each, and returns the values, the gradients and the Hessians.
@@ -36,7 +37,7 @@ class Minima(NamedTuple):
     value: np.ndarray
     hessian: np.ndarray
     decrement: np.ndarray  # sqrt(g @ inv(H) @ g), on the entries that no bound holds
-    magnitude: np.ndarray
+    magnitude: np.ndarray  # the size of the terms of f at `z`, with which rounding error scales
     trials: np.ndarray
     unseen: np.ndarray  # the part of the magnitude that does not depend on `z`
 
@@ -92,7 +93,7 @@ def minimise(evaluate: Evaluate, start: np.ndarray, box: Box, *, magnitude: np.n
         moved, z, value, gradient, hessian = (a[accepted] for a in (active, z, value, gradient, hessian))
         magnitude = best.unseen[moved] + magnitude_of(value, z, hessian.diagonal(axis1=1, axis2=2).clip(min=0))
         trial[moved], decrement = _next_point(z, gradient, hessian, box.rows(moved), magnitude)
-        # At the level of rounding the decrement stops falling.
+        # A decrement that has stopped falling is taken for rounding error, and gets the looser tolerance.
         tolerance = np.where(decrement > best.decrement[moved] / 1.2, _STATIONARY, 16 * EPSILON)
         finished[moved] = decrement <= tolerance * np.sqrt(magnitude)
         for field, new in zip(best, (z, value, hessian, decrement, magnitude)):

@@ -34,7 +34,7 @@ class Quadratic:
         return Quadratic(centre, float(value), slope, hessian - lowering * np.diag(hessian.diagonal()), lowering)
 
     def in_slots(self, slots: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The value, the gradient and the Hessian on each working set. The centre is zero outside it."""
+        """The value, the gradient and the Hessian on each working set. `centre` must be zero outside each set."""
         hessian, slope = np.pad(self.hessian, (0, 1))[slots[:, :, None], slots[:, None, :]], in_slots(self.slope, slots)
         u = z - in_slots(self.centre, slots)
         gradient = slope + np.einsum("bij,bj->bi", hessian, u)

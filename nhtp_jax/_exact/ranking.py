@@ -9,7 +9,7 @@ from .problem import SubsetProblem
 
 _LEAST_GAP = 1e-9  # rounding error would keep a smaller gap from closing
 _ZERO = (
-    1e-11  # a value within this share of `SubsetProblem.level` is an exact fit, for which a relative gap means nothing
+    1e-11  # abs(f) below this share of `SubsetProblem.level` is an exact fit, for which a relative gap means nothing
 )
 
 

@@ -1,4 +1,4 @@
-"""Bounds for a positive definite quadratic: no set of a node beats the fit on all the entries that are not OUT.
+"""Bounds for a positive definite quadratic: no support that a node allows beats the fit on its IN and OPEN entries.
 
 This is the bound of Furnival and Wilson (1974). The units must be single entries without bounds.
 """

@@ -104,7 +104,7 @@ class Dense(NamedTuple):
 
 
 def _sum_over_rows(term: Callable[..., Array], array: Array, factors: list[Array], dtype: Any) -> Array:
-    """The sum of `term(row, *factors of that row)`, which must be zero where the factors are."""
+    """The sum of `term(row, *factors of that row)` over the rows. `term` must give zero if the factors are zero."""
     length = len(array)
     step = min(_UNROLLED_ROWS, length)
 

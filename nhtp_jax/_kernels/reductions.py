@@ -1,8 +1,8 @@
 """Several reductions in one kernel.
 
 XLA's CPU back end splits one long `sum` into four kernels, and compiling such kernels is most of a first call. It does
-not split a reduction of several arrays. That adds the terms in sequence, which is less accurate, so f itself is never
-summed here.
+not split a reduction of several arrays. Such a reduction adds its terms in sequence, which is less accurate, so f
+itself is never summed here.
 """
 
 from collections.abc import Sequence

@@ -36,7 +36,7 @@ class RowSpace(NamedTuple):
         return self.coefficients @ self._divide(self._divide(values @ self.coefficients))
 
     def _divide(self, v: Array) -> Array:
-        """Solves with `coefficients.T @ coefficients`. Pivoting leaves those columns far from parallel."""
+        """Solves with `coefficients.T @ coefficients`. The pivoting in `row_space` keeps it well conditioned."""
         gram = jnp.tensordot(self.coefficients, self.coefficients, (0, 0))
         is_used = diagonal_of(gram) > 0
         if len(gram) == 1:

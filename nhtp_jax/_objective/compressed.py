@@ -58,7 +58,7 @@ class Compression(NamedTuple):
     root: Root
 
     def terms_at(self, x: Array | None) -> tuple[Array, ...]:
-        """The terms with which the compressed form has f's value and gradient at `x`.
+        """The `image`, `slope` and `level` that give `_compressed` the value and the gradient of f at `x`.
 
         None stands for a stationary point of f. Near the chosen point no large terms cancel, so small differences of f
         keep their digits.

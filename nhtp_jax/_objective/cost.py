@@ -48,7 +48,7 @@ class Cost:
         )
         self.largest_value = max((math.prod(types[v].shape) for op in rest for v in op.outputs), default=1)
         self.largest_value = max(self.largest_value, int(structure.scattered.sum()))
-        # That cost on a working set, and the cost of computing one column of an operator.
+        # The cost of the rest of f on a working set, and the cost of computing one column of an operator.
         self.restricted_rest, self.restricted_rest_of_many, self.column = self.rest, self.rest_of_many, 0.0
         if structure.kept:
             after = set(structure.restricted_ops)

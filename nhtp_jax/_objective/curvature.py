@@ -37,7 +37,7 @@ class Diagonal(NamedTuple):
 
 class CurvaturePlan:
     def __init__(self, cost: Cost, *, coherent: bool = False) -> None:
-        """With `coherent`, an estimated diagonal uses probes in the space of the residual, which cost more."""
+        """With `coherent`, an estimated diagonal uses `diagonal_by_root`: dearer, but accurate on similar columns."""
         self.structure, self.cost, self.coherent = cost.structure, cost, coherent
         size, grouped = self.structure.layout.size, self.structure.units.grouped
         cheap = size * 2 * cost.gradient_of_many <= _EXACT_COST

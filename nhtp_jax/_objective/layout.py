@@ -91,7 +91,7 @@ class Layout:
         return jax.tree.unflatten(self.tree, self.split(x))
 
     def to_tree(self, x: np.ndarray, *, mask: bool = False) -> Any:
-        """`unflatten` or `unflatten_mask` in NumPy, along the last axis. The leaves are in double precision."""
+        """`unflatten` or `unflatten_mask` in NumPy, along the last axis. The leaves must be in double precision."""
         parts = [x[..., leaf.start : leaf.stop : leaf.width if mask else 1].copy() for leaf in self.leaves]
         parts = [part if mask else part.view(leaf.dtype) for part, leaf in zip(parts, self.leaves)]
         return jax.tree.unflatten(

@@ -91,7 +91,7 @@ class Restricted:
     """f on the working set whose coordinates are `slots`.
 
     `blocks` has one block for each product, and then one for each result of an operator whose columns are kept.
-    `constants` holds the operator's results at `x = 0`.
+    `constants` holds the constants of f, and that operator's results at `x = 0`.
     """
 
     structure: Structure

@@ -20,7 +20,8 @@ from .jaxpr.program import Op
 from .structure import Structure, is_entrywise
 
 _MOST_LEAVES = 4
-_SUMMED = 0  # in place of a stride: each entry is a sum over the slices
+# `_Walk` gives each value a stride, or else one of these two marks.
+_SUMMED = 0  # each entry is a sum over the slices
 _PAIRED = -1  # a square matrix, in which entry (i, j) is a product of slices i and j
 
 

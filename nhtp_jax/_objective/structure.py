@@ -15,7 +15,7 @@ from .operator import Operator, find_operator
 from .placement import Placement, follow
 from .product import Product, as_product
 
-HESSIAN = -(2**31)  # no variable of a program has this number
+HESSIAN = -(2**31)  # the key of a stored Hessian among the constants; no variable of a program has this number
 # A dense block of a sparse matrix may have this many entries for each nonzero, or a small fixed size.
 _BLOCK_PER_NONZERO, _SMALL_BLOCK = 16, 2**24
 _ENTRYWISE = {

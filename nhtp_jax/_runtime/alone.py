@@ -29,7 +29,7 @@ def begin(driver: "Driver", stage: Stage, item: ItemData, best: Packed[Any]) -> 
 
 
 def run_slice(driver: "Driver", stage: Stage, data: Any, state: Any, steps: Any) -> tuple[Any, Packed[Any]]:
-    """The next state, and its handoff. `memory` is a separate, donated argument, so that no slice copies it."""
+    """The next state, and its handoff. `state.best.memory` is passed apart and donated, so that no slice copies it."""
     advance = driver.program(_advance, stage, donated=(3,) if driver.from_host else ())
     state = advance(*data, pack(_with_memory(state, None)), state.best.memory, steps).unpack()
     return state, pack(stage.result(state))

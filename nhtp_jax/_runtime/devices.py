@@ -23,7 +23,7 @@ def without_debug_checks() -> Iterator[None]:
 
 
 def upload(tree: Any, *, beside: Any) -> Any:
-    """Moves uncommitted arrays to where programs on `beside` will run, or JAX would move them for each program."""
+    """Moves the uncommitted arrays of `tree` to the devices of `beside` once. JAX would move them for each program."""
     leaves, structure = jax.tree.flatten(tree)
     anchor = largest_committed(beside)
     if anchor is None:

@@ -51,7 +51,7 @@ class Driver:
         return tuple(stage for stage in stages if not any(stage is other for other in left_out))
 
     def prepare(self, stages: Stages, shared: SharedData, item: ItemData) -> tuple[SharedData, ItemData]:
-        """The data of one problem, with what is derived from it. It compiles `stages` meanwhile."""
+        """Fills in the `derived` fields of one problem's data. On a first call, it also starts to compile `stages`."""
         rehearsal = lambda driver: driver.run(stages, *driver._derive(shared, item))
         self.rehearse((stages, shared.controls.history), rehearsal, (shared, item))
         return self._derive(shared, item)

@@ -1,7 +1,7 @@
 """Replaces the rows of a tall least-squares problem by a few that have the same means and covariances.
 
-Rows that are on the same side of every split form a cell, and each cell is replaced separately. Every fit and every
-held-out loss is therefore unchanged, and one pass over `X` serves them all.
+Rows that are on the same side of every cross-validation split form a cell, and each cell is replaced separately. Every
+fit and every held-out loss is therefore unchanged, and one pass over `X` serves them all.
 """
 
 from dataclasses import replace

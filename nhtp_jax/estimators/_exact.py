@@ -100,7 +100,7 @@ class Prover:
     def _ceiling(self, criterion: Criterion, size: int, losses: np.ndarray, *, to_beat: np.ndarray) -> float:
         """A loss above which no model of this size is a runner-up.
 
-        It is infinite with a ridge or a smoothed loss, since the criterion then scores a loss that is not minimised.
+        It is infinite with a ridge or a smoothed loss, since the proof and the criterion then use different losses.
         """
         if self.setting.alpha or any(True for _ in self.fitter.family.continuation()) or not len(to_beat):
             return np.inf

@@ -86,7 +86,8 @@ class Fitter:
     def refit(self, setting: Setting, fit: Fits, room: int) -> Fits:
         """Minimises the objective on the support of `fit`.
 
-        `room` is the sparsity passed to the solver, and at least the size of `fit`. Equal values share a compilation.
+        `room` is the sparsity passed to the solver, and at least the size of `fit`. Calls with the same `room` share
+        a compilation.
         """
         return replace(self, effort=0.0)._search(self._confined(setting, fit), [room], self._x0(setting, fit))
 
@@ -200,7 +201,7 @@ class Fitter:
         return np.array([self.constraints.lower, self.constraints.upper]) / np.where(self.scale > 0, self.scale, 1)
 
     def _scale_of_unknowns(self, setting: Setting) -> np.ndarray:
-        """All folds share one set of bounds, so a feature with a nonzero bound keeps its scale over all rows."""
+        """All folds share one set of bounds, so a feature with a nonzero bound takes `self.scale`, not its fold's."""
         return np.where(self.constraints.limits_magnitude & (setting.scale > 0), self.scale, setting.scale)
 
     def _on_device(self, setting: Setting) -> _DeviceSetting:

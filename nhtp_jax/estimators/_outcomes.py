@@ -28,7 +28,8 @@ class Outcomes(NamedTuple):
     def concordance(self, risk: np.ndarray, weights: np.ndarray) -> float:
         """Among pairs of an event and a row at risk that outlives it, the share where the event has the higher risk."""
         start, stop = self.places()
-        # A row is not at risk before its start. A copy censored at the start, with negative weight, cancels such pairs.
+        # A row must not be paired with events up to its start. A copy of the row that is censored at the start, and has
+        # negative weight, cancels those pairs.
         is_late = start >= stop.min()
         agreeing, comparable = _count_pairs(
             time=np.r_[stop, start[is_late]],

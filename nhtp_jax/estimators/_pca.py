@@ -170,7 +170,7 @@ class _Remainder:
 
     @property
     def _is_left(self) -> np.ndarray:
-        """Which columns have a residual above rounding error. The noise in the rest could swamp a small column."""
+        """Which columns have a residual above rounding error. The others' noise could swamp a small column."""
         return self.squares > self.rounding
 
     def _scores(self, w: np.ndarray) -> np.ndarray:

@@ -41,7 +41,10 @@ class Choice(NamedTuple):
 
 
 def first_best(scores: np.ndarray, epsilon: float) -> int:
-    """The index of the first score that ties with the least, up to rounding relative to the gain on earlier scores."""
+    """The index of the first score that ties with the least.
+
+    A score ties if its excess over the least is mere rounding error beside the excess of every earlier score.
+    """
     if not np.isfinite(scores).any():
         return 0
     excess = np.where(np.isfinite(scores), scores - scores[np.isfinite(scores)].min(), np.inf)

@@ -42,7 +42,11 @@ def default_sizes(candidates: int, rows: int) -> list[int]:
 
 
 def closer_look(choice: Choice, *, candidates: int, rows: int) -> list[int]:
-    """The curve's sizes, plus larger ones if the score still falls, or those skipped just below the chosen size."""
+    """The sizes for a second round of cross-validation: the curve's own, and perhaps more.
+
+    Larger sizes are added if the score still falls at `_FIRST_LIMIT`. Otherwise, if the chosen size clearly beats the
+    one before it, the sizes between the two are added.
+    """
     (curve, chosen), sizes = choice, choice.curve.sizes
     limit = min(candidates, rounded_up(rows // 4, least=32, steps=2), _LAST_LIMIT)
     if curve.scores.argmin() >= len(sizes) - 2 and limit > sizes[-1] == _FIRST_LIMIT:

@@ -15,7 +15,8 @@ from .rewrite import rewrite
 from .rules import forward_rule, inexact_positions
 from .sparse_call import is_sparse_product
 
-# Second derivatives of a solution take third derivatives of f. Deeper ones differentiate the plain body.
+# Custom derivative rules are kept up to this order, since second derivatives of a solution take third derivatives of
+# f. Higher orders differentiate the function's body instead.
 _RULE_DEPTH = 3
 # Device placement is left to the compiler, since a restricted program has other shapes than the traced one.
 _IDENTITIES = {"copy", "device_put", "reshard", "sharding_constraint", "name"}
@@ -108,7 +109,10 @@ class Scope:
         return self.read(self.inline(traced, inputs)[0])
 
     def read(self, atom: Any, static: bool = False) -> int:
-        """The variable for an atom. Literals stay atoms until their use tells whether to hoist them."""
+        """The variable for an atom, which is a variable already or a literal.
+
+        A scalar float becomes data, so that changing it causes no compilation. With `static`, it stays in the program.
+        """
         if isinstance(atom, int):
             return atom
         if atom.aval.shape or not isinstance(atom.aval.dtype, np.dtype):

@@ -38,7 +38,7 @@ def forward_rule(owner: Any, equation: Any, custom: Custom) -> Rule:
 
 
 def _widest_rule(equation: Any, custom: Custom, ruled: tuple[int, ...]) -> Rule:
-    """The rule for `ruled`, less as many leading inputs as must be dropped for it to trace.
+    """The rule for the inputs in `ruled`. Leading inputs are dropped, one at a time, until the rule can be traced.
 
     A call that JAX has traced twice lists closed-over values as its first arguments, yet has no rule for them.
     """

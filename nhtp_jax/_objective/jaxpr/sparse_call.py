@@ -11,7 +11,7 @@ from .program import Type
 
 
 def is_sparse_product(equation: Any) -> bool:
-    """A call keeps its name under JAX's transformations, so its body is also compared with a fresh trace."""
+    """A transformed call keeps its name but computes something else, so the body is compared with a fresh trace too."""
     if equation.primitive.name != "jit" or equation.params["name"] != PRODUCT_NAME:
         return False
     types = tuple(Type(v.aval.shape, v.aval.dtype) for v in equation.invars)
