@@ -184,7 +184,7 @@ class SparseCox(SparseModel):
         outcomes = read_outcomes(y, strata)
         matrix, _ = read_data(self, X, outcomes.stop, reset=False)
         weights, shift = _weights_and_offset(outcomes, sample_weight, offset)
-        families = [Cox.of(outcomes, shift, float)]
+        families = [Cox.of(outcomes, shift, float).padded(len(weights))]
         return summary_table(
             self, matrix, y, weights, families=families, intercepts=[], outputs=None, level=level, has_ratio=True
         )

@@ -1,5 +1,6 @@
 """Cox's model with strata and start times, against brute force and statsmodels."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +8,11 @@ import scipy.sparse
 import sklearn
 from estimator_data import TRUE, X, chosen, clean, survival
 from helpers import close
-from scipy.special import logsumexp
 from sklearn.model_selection import KFold, cross_val_score
 from statsmodels.duration.hazard_regression import PHReg
 
 from nhtp_jax.estimators import SparseCox
+from nhtp_jax.estimators._families.cox import Cox
 from nhtp_jax.estimators._families.risk_sets import RiskSets
 from nhtp_jax.estimators._outcomes import read_outcomes
 
@@ -21,6 +22,7 @@ STRATA = np.resize(["east", "north", "west"], 60)
 STOP, EVENT = survival(clean / 1.5 + 2 * (STRATA == "west")).T
 START = np.floor(0.7 * STOP * np.random.default_rng(2).random(60))
 Y = np.c_[START, STOP, EVENT]
+sums_of = jax.jit(RiskSets.sums)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -30,17 +32,28 @@ def test_sums_over_risk_sets_keep_their_digits(seed):
     last = rng.integers(0, rng.integers(1, rows), rows)
     first = (last + 1 - rng.geometric(rng.choice([0.003, 0.1, 0.6]), rows) + (np.arange(rows) % 7 == 1)).clip(min=0)
     factors, logs = rng.random(rows), rng.choice([1, 500]) * rng.standard_normal(rows)
-    sets = RiskSets.of(first, last)
-    sums, peak = sets.padded(rows + 5).sums(np.pad(factors, (0, 5)), np.pad(logs, (0, 5), "edge"), np)
-    for row in np.flatnonzero(first <= last):
-        at_risk = (first <= last[row]) & (last[row] <= last)
-        assert np.log(sums[row]) + peak[row] == pytest.approx(logsumexp(logs[at_risk], b=factors[at_risk]), abs=1e-10)
+    at = last + rng.integers(0, 2, rows)
+    sets = RiskSets.of(first, last, at=at)
+    padded = sets.padded(1400), np.pad(factors, (0, 1400 - rows)), np.pad(logs, (0, 1400 - rows), "edge")
+    sums, peak = jax.device_get(sums_of(*padded))
+    for row in range(rows):
+        at_risk = (first <= at[row]) & (at[row] <= last)
+        expected = factors[at_risk] @ np.exp(logs[at_risk] - peak[row])
+        assert sums[row] == pytest.approx(expected, rel=1e-10, abs=0)
+        assert not at_risk.any() or peak[row] == logs[at_risk].max()
     assert sets.prefixes.shape[1] <= np.log2(rows) + 1
+
+
+def test_a_likelihood_with_no_survivor_matches_its_closed_form():
+    risk = np.array([0.3, -1.0, 2.0])
+    cox = Cox.of(read_outcomes(np.ones((3, 2))), np.zeros(3), float).padded(3)
+    expected = np.mean(np.log(np.exp(risk).mean() * np.array([1, 2 / 3, 1 / 3])) - risk)
+    assert jax.jit(Cox.loss)(cox, risk, 0.0, cox.weigh(np.ones(3))) == pytest.approx(expected)
 
 
 def test_strata_alone_cost_one_pass():
     last = np.random.default_rng(0).integers(0, 100, 500)
-    sets = RiskSets.of(last // 10 * 10, last)
+    sets = RiskSets.of(last // 10 * 10, last, at=last)
     assert sets.prefixes.shape == (500, 1) and len(sets.rows) == 500
 
 

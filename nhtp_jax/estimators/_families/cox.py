@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._design import rounded_up
 from .._outcomes import Outcomes
 from .family import Covariance, Family, pytree
 from .risk_sets import RiskSets
@@ -18,10 +19,11 @@ from .risk_sets import RiskSets
 class Cox(Family):
     """`y` has three columns: the index of the event time (shared by ties), the event indicator, and the stratum.
 
-    Tied events share their mean weight, as in R's `coxph`.
+    A censored row has the index of the last event time up to its stop. Tied events share their mean weight, as in R's
+    `coxph`.
     """
 
-    risk_sets: RiskSets
+    survivors: RiskSets  # the risk sets, without the rows that fail at that time
 
     weakest_ridge: ClassVar[float] = 0.05
     covariance: ClassVar[Covariance | None] = Covariance.LIKELIHOOD
@@ -32,7 +34,8 @@ class Cox(Family):
         event_times = np.unique(stop[outcomes.event])
         first, last = np.searchsorted(event_times, start, "right"), np.searchsorted(event_times, stop, "right") - 1
         y = np.c_[last.clip(min=0), outcomes.event, outcomes.stratum].astype(np.int32)
-        return cls(y, (offset - np.median(offset)).astype(dtype), RiskSets.of(first, last))
+        survivors = RiskSets.of(first, last - outcomes.event, at=last)
+        return cls(y, (offset - np.median(offset)).astype(dtype), survivors)
 
     @property
     def outputs(self) -> int:
@@ -43,10 +46,10 @@ class Cox(Family):
         return self.y[:, 1]
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
-        """Four columns: each row's share of the weight, that share for events only, and two for Efron's approximation.
+        """Five columns: each row's share of the weight, that share for events only, and three that describe ties.
 
-        For the k-th of d tied events, counting from 0, the last two are the mean share of the tied events and k / d.
-        That fraction of each tied event is removed from the risk set.
+        For the k-th of d tied events, counting from 0, those three are the mean share of the tied events, 1 - k / d,
+        and whether d is 1. Efron's approximation leaves the fraction 1 - k / d of each tied event in the risk set.
         """
         ranks, shares = self.y[:, 0], weights / weights.sum()
         of_event = shares * self.y[:, 1]
@@ -54,20 +57,36 @@ class Cox(Family):
         events = events[np.argsort(ranks[events], kind="stable")]
         ties = ranks[events]
         tied = np.bincount(ties)[ties]
-        of_term, gone = np.zeros((2, len(shares)))
+        of_term, remaining, is_untied = np.zeros((3, len(shares)))
         of_term[events] = np.bincount(ties, shares[events])[ties] / tied
-        gone[events] = (np.arange(len(ties)) - np.searchsorted(ties, ties)) / tied
-        return np.c_[shares, of_event, of_term, gone]
+        remaining[events] = 1 - (np.arange(len(ties)) - np.searchsorted(ties, ties)) / tied
+        is_untied[events] = tied == 1
+        return np.c_[shares, of_event, of_term, remaining, is_untied]
 
     def loss(self, prediction: Array, intercept: Array | float, weights: Array) -> Array:
-        (shares, of_event, of_term, gone), ties = weights.T, self.y[:, 0]
+        shares, of_event, of_term, *_ = weights.T
         risk = self.predictor(prediction, shares)
-        # Each risk set is summed relative to its own highest risk, so that no hazard overflows or underflows.
-        # That peak is differentiated too, or the curvature of a row that dominates its set would be left to cancel.
-        at_risk, peak = self.risk_sets.sums(shares, jnp.where(shares > 0, risk, lax.stop_gradient(risk.min())), jnp)
-        risk = jnp.where(of_event > 0, risk - peak, 0)
-        at_risk -= gone * jax.ops.segment_sum(of_event * jnp.exp(risk), ties, len(ties))[ties]
-        return jnp.sum(of_term * jnp.log(jnp.where(of_term > 0, at_risk, 1)) - of_event * risk)
+        # Only differences matter. Subtracting a typical risk keeps a common part from cancelling in the curvature.
+        risk -= risk[jnp.argmin(jnp.where(shares > 0, jnp.abs(risk - shares @ risk), jnp.inf))]
+        at_risk, origin = self._at_risk(risk, weights)
+        return jnp.sum(of_term * jnp.log(at_risk) - of_event * (risk - origin))
+
+    def _at_risk(self, risk: Array, weights: Array) -> tuple[Array, Array]:
+        """For each event, Efron's sum of `share * exp(risk - origin)` over its risk set, and `origin`.
+
+        The origin is the highest risk in the set, so that no hazard overflows or underflows. Other rows get a sum of 1.
+        """
+        (shares, of_event, _, remaining, is_untied), ties = weights.T, self.y[:, 0]
+        is_event, fixed = of_event > 0, lax.stop_gradient(risk)
+        logs = jnp.where(shares > 0, fixed, fixed.min())
+        survivors, survivors_peak = self.survivors.sums(shares * jnp.exp(risk - fixed), logs)
+        tied_peak = jax.ops.segment_max(jnp.where(is_event, fixed, -jnp.inf), ties, len(ties))[ties]
+        # An untied event's origin moves with its risk. Otherwise, if it dominated its set, its curvature would be the
+        # difference of two large terms.
+        origin = jnp.maximum(survivors_peak, tied_peak) + is_untied * (risk - fixed)
+        tied = jax.ops.segment_sum(of_event * jnp.exp(jnp.where(is_event, risk - origin, 0)), ties, len(ties))[ties]
+        at_risk = survivors * jnp.exp(survivors_peak - origin) + remaining * tied
+        return jnp.where(is_event, at_risk, 1), origin
 
     def absorbed_columns(self, X: Any, weights: np.ndarray) -> np.ndarray:
         """The columns that are constant within each stratum. The baseline hazards absorb their effect."""
@@ -99,13 +118,17 @@ class Cox(Family):
         return (total(train + test) - total(train)) / test.sum()
 
     def log_hazards(self, risk: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The logarithm of each row's increment to the baseline cumulative hazard, which is that at a risk of zero."""
-        (shares, of_event, of_term, gone), ties = self.weigh(weights).T, self.y[:, 0]
-        at_risk, peak = self.risk_sets.sums(shares, np.where(shares > 0, risk, risk.min()), np)
-        tied = np.bincount(ties, of_event * np.exp(np.where(of_event > 0, risk - peak, 0)))[ties]
-        terms, logs = of_term > 0, np.full(len(risk), -np.inf)
-        logs[terms] = np.log(of_term[terms] / (at_risk - gone * tied)[terms]) - peak[terms]
-        return logs
+        """The logarithm of each row's increment to the cumulative hazard at a risk of zero (the baseline)."""
+        count, rows = len(risk), rounded_up(len(risk), least=256, steps=1)
+        columns = np.pad(self.weigh(weights), ((0, rows - count), (0, 0)))
+        risk = np.pad(np.where(weights > 0, risk, 0), (0, rows - count))
+        with jax.enable_x64(True):
+            at_risk, origin = jax.device_get(_compiled_at_risk(self.padded(rows), risk, columns))
+        with np.errstate(divide="ignore"):  # a row without an event adds nothing
+            return (np.log(columns[:, 2] / at_risk) - origin)[:count]
 
     def padded(self, rows: int) -> Self:
-        return replace(super().padded(rows), risk_sets=self.risk_sets.padded(rows))
+        return replace(super().padded(rows), survivors=self.survivors.padded(rows))
+
+
+_compiled_at_risk = jax.jit(Cox._at_risk)
