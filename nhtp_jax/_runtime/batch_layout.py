@@ -12,8 +12,11 @@ from .solver import Solver
 _FEW_LANES = 8
 _MOST_LANES = 2**16
 _LANES_IN_CHUNK = 64
-_CHEAP_GRADIENT = 1e5  # nanoseconds; the kernels of such a problem each run on one core
+_CHEAP_GRADIENT = 1e5  # nanoseconds; if a gradient costs less, each of its kernels runs on one core
 _MOST_THREADS = 8
+# On a CPU a step slows once its lanes together hold more than `_STEP_BYTES`. But lanes share each read of f's matrices,
+# so they may always hold `_STEP_MATRICES` times as many entries as those matrices.
+_STEP_BYTES, _STEP_MATRICES = 2**26, 4
 
 
 class BatchLayout(NamedTuple):
@@ -78,6 +81,9 @@ def layout_for(
     chunk = lanes if method.in_step else chunk
     if unrounded and lanes >= 4:
         chunk, lanes = 3 * chunk // 4, 3 * lanes // 4
+    if hardware.is_cpu and method.lanes is None:
+        shared = sum(product.entries for product in solver.structure.products)
+        room = min(room, max(_STEP_BYTES // solver.layout.dtype.itemsize, _STEP_MATRICES * shared))
     return BatchLayout(spread, chunk, lanes, threads, room)
 
 

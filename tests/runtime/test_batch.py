@@ -111,6 +111,17 @@ def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
     assert threads == [2, 1]
 
 
+def test_few_lanes_step_together_if_their_columns_outweigh_the_shared_matrix():
+    def lanes(rows, columns):
+        keywords = Keywords(args=(np.zeros((rows, columns)),))
+        f = lambda x, y, A: jnp.sum(jnp.logaddexp(0, -y * (A @ x)))
+        call, _ = describe_batch(f, np.zeros(columns), 96, np.ones((32, rows)), None, keywords)
+        solver = solver_for(call.description)
+        return batch_layout.layout_for(solver, 32).lanes_for(solver.method.cheap[-1].footprint)
+
+    assert lanes(5000, 100) <= 4 and lanes(1500, 3000) == 16
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [nhtp.Options(), nhtp.Options.paper()], ids=["default", "paper"])
 def test_large_factorisations_take_turns(options):
