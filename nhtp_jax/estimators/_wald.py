@@ -11,7 +11,6 @@ import scipy.linalg
 from jax import Array
 
 from .._api.solve import solve
-from ._families.custom import CustomBinary, CustomRegression
 from ._families.family import Covariance, Family
 
 _SINGULAR = 1e-12  # an eigenvalue ratio below which the Hessian, on standardised columns, counts as singular
@@ -68,9 +67,9 @@ class _Refit:
                 "A row counts as often as its sample_weight says."
             )
         theta, converged = self._solve()
-        # What a user's function closes over may change between calls, so its derivatives are traced afresh.
-        is_custom = isinstance(self.family, CustomRegression | CustomBinary)
-        derivatives = jax.jit(lambda *args: _derivatives(*args)) if is_custom else _compiled_derivatives
+        derivatives = (
+            jax.jit(lambda *args: _derivatives(*args)) if self.family.calls_user_code else _compiled_derivatives
+        )
         hessian, slopes = map(np.asarray, derivatives(theta, *self._args))
         inverse = self._inverse(hessian, converged)
         if self.family.covariance is Covariance.LIKELIHOOD:

@@ -48,6 +48,9 @@ class Family:
 
     covariance: ClassVar[Covariance | None] = Covariance.SANDWICH  # None if the loss is not smooth
 
+    # A user's function may close over values that change between calls, so no trace of it may be kept.
+    calls_user_code: ClassVar[bool] = False
+
     @property
     def outputs(self) -> int:
         """The number of columns of the linear predictor."""
@@ -113,8 +116,9 @@ class Family:
         return iter(())
 
     def losses(self, predictions: np.ndarray, intercepts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The score of each of several fits."""
-        return np.asarray(_compiled_losses(self, predictions, intercepts, weights))
+        """The weighted mean loss of each of several fits."""
+        losses = _each_loss if self.calls_user_code else _compiled_losses
+        return np.asarray(losses(self, predictions, intercepts, weights))
 
     def held_out(self, losses: Callable[[np.ndarray], np.ndarray], train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The held-out score of each fit on one fold. `losses` maps row weights to the mean loss of each fit."""
@@ -137,11 +141,11 @@ def _by_row(weights: Array, like: Array) -> Array:
     return weights.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def each_loss(family: Family, predictions: Any, intercepts: Any, weights: Any) -> Array:
+def _each_loss(family: Family, predictions: Any, intercepts: Any, weights: Any) -> Array:
     return jax.vmap(family.loss, (0, 0, None))(predictions, intercepts, weights)
 
 
-_compiled_losses = jax.jit(each_loss)
+_compiled_losses = jax.jit(_each_loss)
 
 
 def profiled_deviance(losses: np.ndarray, observations: float) -> np.ndarray:
