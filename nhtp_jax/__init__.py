@@ -13,7 +13,7 @@ from ._api.solve import solve
 from ._core.status import Status
 from ._kernels.sparse_matrix import sparse_matrix
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",

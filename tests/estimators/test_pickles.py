@@ -40,17 +40,27 @@ def test_an_old_model_predicts_the_same(release, name):
         assert model.bounds is None
 
 
-def test_old_principal_components_transform_the_same():
-    saved = SAVED["0.2.0"]
+@pytest.mark.parametrize("release", [release for release in SAVED if release != "0.1.0"])
+def test_old_principal_components_transform_the_same(release):
+    saved = SAVED[release]
     model, scores = pickle.loads(saved["pca"]["pickle"]), saved["pca"]["scores"]
     close(model.transform(saved["X"]), scores)
     close(model.transform(model.inverse_transform(scores)), scores)
 
 
+def test_old_models_keep_their_strata_bounds_and_proofs():
+    saved = SAVED["0.3.0"]
+    cox, proved = (pickle.loads(saved[name]["pickle"]) for name in ("stratified", "proved"))
+    survival = cox.predict_survival_function(saved["X"], [5, 50], strata=saved["stratified"]["strata"])
+    close(survival, saved["stratified"]["survival"])
+    assert cox.bounds == (-1, 1) and proved.exact is True and proved.gap_ == saved["proved"]["gap"]
+    np.testing.assert_equal(dict(proved.runners_up_), saved["proved"]["runners_up"])
+
+
 @pytest.mark.parametrize("release", SAVED)
-def test_an_old_model_has_a_summary_but_does_not_know_its_rows(release):
+def test_an_old_model_has_a_summary_and_knows_its_rows_from_format_2(release):
     model, X, case = load(release, "regressor")
-    with pytest.warns(UserWarning, match="without a record"):
+    with pytest.warns(UserWarning, match="without a record" if release in ("0.1.0", "0.2.0") else "was given rows"):
         close(model.summary(X, case["y"]).coef, np.r_[model.intercept_, model.coef_[model.support_]])
 
 

@@ -1,6 +1,7 @@
 """Writes `<version>.pkl` beside this file: fitted estimators, their data, and what they predicted.
 
-Run it once for each release, with that release first on the path. 0.1.0 lacked the last three models and PCA.
+Run it once for each release, with that release first on the path. 0.2.0 lacked the stratified and the proved model.
+0.1.0 also lacked PCA, and the quantile, ordinal and Cox models.
 """
 
 import pickle
@@ -42,6 +43,12 @@ def main():
         saved["cases"][name] = {"pickle": pickle.dumps(model), "y": target, "repr": repr(model), "outputs": outputs}
     pca = SparsePCA(2, n_components=2).fit(X)
     saved["pca"] = {"pickle": pickle.dumps(pca), "scores": pca.transform(X)}
+    strata, outcomes = np.resize(["east", "west"], 48), np.c_[np.exp(y) / 9, np.exp(y), np.arange(48) % 4 > 0]
+    cox = SparseCox(2, bounds=(-1, 1)).fit(X, outcomes, strata=strata)
+    survival = cox.predict_survival_function(X, [5, 50], strata=strata)
+    saved["stratified"] = {"pickle": pickle.dumps(cox), "strata": strata, "survival": survival}
+    proved = SparseRegressor(2, exact=True).fit(X, y)
+    saved["proved"] = {"pickle": pickle.dumps(proved), "gap": proved.gap_, "runners_up": dict(proved.runners_up_)}
     Path(__file__).with_name(f"{nhtp_jax.__version__}.pkl").write_bytes(pickle.dumps(saved))
 
 
