@@ -13,7 +13,7 @@ from .squares import Residual, first_positive, weighted_quantile
 
 _WIDTH = 0.5  # the smoothing width, as a multiple of the mean pinball loss of a pilot fit
 _PILOTS = 2
-_SHRINKAGE, _STAGES = 4, 5  # smoothing adds at most half the width to the loss, so in the end about 0.03%
+_SHRINKAGE, _STAGES = 4, 5  # smoothing adds at most half the width, which in the end is 0.03% of the pinball loss
 
 
 @pytree
