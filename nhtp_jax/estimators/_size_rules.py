@@ -7,11 +7,10 @@ import numpy as np
 
 from ._fitter import Fits
 
-# The standard error of a difference is at least this share of the chosen score's own. Otherwise any gain between
-# two nearly identical models would look certain.
+# Up to the chosen size, the standard error of a difference is at least this share of the chosen score's own. Otherwise
+# any gain between two nearly identical models would look certain. Larger sizes get no such benefit of the doubt.
 _LEAST_SPREAD = 0.2
-_TEMPERATURE = 0.3  # in standard errors
-_PARSIMONY = 1.5  # the prior weight of a size is (1 + size) ** -_PARSIMONY
+_TEMPERATURE = 0.35  # in standard errors
 _SLACK = 0.01  # added to the mean of log(1 + size), so that a tiny weight on smaller sizes does not round it down
 
 
@@ -36,7 +35,8 @@ class Choice(NamedTuple):
         if len(own) < 2:
             return np.zeros(len(curve.sizes))
         with np.errstate(invalid="ignore"):
-            spread = np.maximum((curve.fold_scores - own).std(axis=0, ddof=1), _LEAST_SPREAD * own.std(ddof=1))
+            least = np.where(np.arange(len(curve.sizes)) <= self.place, _LEAST_SPREAD * own.std(ddof=1), 0)
+            spread = np.maximum((curve.fold_scores - own).std(axis=0, ddof=1), least)
         return np.nan_to_num(spread / np.sqrt(len(own)), posinf=0)
 
 
@@ -64,7 +64,7 @@ def average_size(curves: Sequence[Curve], epsilon: float) -> Choice:
     """The weighted geometric mean of `1 + size`, rounded down, with the ridge weight that is best for that size.
 
     On a flat curve the least score jumps with the folds, while a mean over all the good sizes moves little. A size
-    whose score is `t` standard errors above the least has the weight `exp(-t / 0.3) / (1 + size) ** 1.5`.
+    whose score is `t` standard errors above the least has the weight `exp(-t / 0.35) / (1 + size)`.
     """
     best, sizes = least_score(curves, epsilon), np.array(curves[0].sizes)
     scores = np.array([curve.scores for curve in curves])
@@ -77,6 +77,6 @@ def average_size(curves: Sequence[Curve], epsilon: float) -> Choice:
     is_tied = excess.min(axis=0) <= _rounding(excess.min(axis=0), epsilon)[best.place]
     weights[is_tied], weights[best.place] = 0, 1
     gaps = np.diff(sizes, append=2 * sizes[-1] - sizes[-2])  # each size stands for those up to the next
-    mean = np.average(np.log1p(sizes), weights=weights * gaps / (1 + sizes) ** _PARSIMONY)
+    mean = np.average(np.log1p(sizes), weights=weights * gaps / (1 + sizes))
     place = int(np.flatnonzero((np.log1p(sizes) <= mean + _SLACK) & (weights > 0))[-1])
     return Choice(curves[int(scores[:, place].argmin())], place)

@@ -35,6 +35,12 @@ def test_a_clear_minimum_is_taken(best):
     assert {size(average_size, curve(noisy(np.abs(SIZES - best) / 2, seed))) for seed in range(20)} == {best}
 
 
+def test_larger_sizes_that_are_slightly_but_steadily_worse_count_for_little():
+    """As on a tall table, where a needless feature costs far less than the folds differ."""
+    scores = np.maximum(5 - SIZES, 0) + 1e-4 * SIZES
+    assert {size(average_size, curve(noisy(scores, seed, noise=2e-5))) for seed in range(20)} == {5}
+
+
 def test_sizes_beyond_an_exact_fit_count_for_nothing():
     rounding = 1e-30 * np.random.default_rng(0).random((5, 21))
     assert size(average_size, curve(np.maximum(4 - SIZES, 0) + rounding)) == 4
