@@ -209,3 +209,13 @@ def test_a_wide_group_gets_no_block_that_costs_more_than_its_data():
     assert nhtp.explain(f, np.zeros(4500), 1, **keywords).memory < 1500**2 * 8
     wide = A[:, 3000:]
     close(nhtp.solve(f, np.zeros(4500), 1, **keywords).fun, b @ np.linalg.solve(wide @ wide.T + np.eye(200), b))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [150, 1500])
+def test_the_estimated_memory_is_not_far_below_what_the_compiler_allocates(width):
+    size = 3000 + width
+    f, data = lambda x, A, b: jnp.sum((A @ x - b) ** 2) + x @ x, (np.ones((200, size)), np.ones(200))
+    problem = {"f": f, "x0": np.zeros(size), "s": 5, "groups": np.minimum(np.arange(size), 3000)}
+    compiled = jax.jit(lambda *data: nhtp.solve(args=data, **problem).fun).lower(*data).compile()
+    assert nhtp.explain(args=data, **problem).memory > compiled.memory_analysis().temp_size_in_bytes / 2

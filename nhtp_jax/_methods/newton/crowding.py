@@ -14,6 +14,7 @@ from ..._constraints.sparsity import ranked, top
 from ..._kernels.indexing import take
 from ..._kernels.noise import signs
 from ..._kernels.reductions import fused_reduce
+from ..._objective.cost import Cost
 from ..._objective.linearised import Linearised
 from ..._objective.probes import chunk_for
 from ..full_gradient import GradientPlan
@@ -55,15 +56,30 @@ def is_crowded(plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, ste
     return fused_reduce([(overlaps**2 >= _NEAR * gains) & (gains >= 0.5)])[0] > _COPIES
 
 
-def candidate_count(places: int, count: int) -> int:
+def _candidate_count(places: int, count: int) -> int:
     """The number of units that `peaks_only` compares."""
     return min(count, int(np.clip(8 * places, 256, 2048)))
+
+
+def peaks_footprint(cost: Cost) -> int:
+    """About how many numbers `peaks_only` holds: three arrays for each probe in a chunk, and the sketch."""
+    count = _candidate_count(cost.structure.places, cost.structure.units.count)
+    return 3 * _probes_together(cost) * _probe_entries(cost) + 4 * PROBES * count
+
+
+def _probe_entries(cost: Cost) -> int:
+    return max(cost.largest_value, cost.structure.layout.size)
+
+
+def _probes_together(cost: Cost) -> int:
+    """Probes that are taken together share a pass over f's matrices. Without a matrix there is nothing to share."""
+    return chunk_for(_probe_entries(cost), PROBES) if cost.structure.products else 1
 
 
 def peaks_only(plan: GradientPlan, task: Task, metric: Metric, x: Array, steps: Array) -> Array:
     """Sets `steps` to zero, except on the units in use and on the favoured ones that have no better near copy."""
     objective, units = task.objective, task.objective.units
-    gains, count = _gains(plan, task, metric, x, steps), candidate_count(task.sparsity.places, units.count)
+    gains, count = _gains(plan, task, metric, x, steps), _candidate_count(task.sparsity.places, units.count)
     favoured = top(ranked(jnp.where(gains >= _LEAST_SHARE * gains.max(), gains, 0)), count, count)
     around = Linearised(objective.outer, x, objective.full_products(x))
 
@@ -72,9 +88,7 @@ def peaks_only(plan: GradientPlan, task: Task, metric: Metric, x: Array, steps: 
         image = objective.pull_back(around.change(move, objective.full_products(move)))
         return take(units.total(steps * image), favoured)
 
-    footprint = max(plan.curvature.cost.largest_value, len(x))
-    chunk = chunk_for(footprint, PROBES) if objective.structure.products else 1  # probes in a chunk share a pass
-    sketch = lax.map(probe, np.arange(PROBES, dtype=np.int32), batch_size=chunk)
+    sketch = lax.map(probe, np.arange(PROBES, dtype=np.int32), batch_size=_probes_together(plan.curvature.cost))
     sketch /= jnp.abs(sketch).max(axis=0)
     sketch = (sketch / jnp.linalg.norm(sketch, axis=0)).astype(jnp.float32)
     ranks = lax.iota(jnp.int32, count)

@@ -11,7 +11,7 @@ from ..finish.polish import MOST_TRIALS, Polish
 from ..finish.saddles import LeaveSaddle, RefuseSaddle
 from ..full_gradient import GradientPlan
 from ..refit.plan import RefitPlan
-from .crowding import PROBES, candidate_count
+from .crowding import PROBES, peaks_footprint
 from .decompress import Decompress
 from .descend import Descend, DescendApart, Start
 from .search.plan import SearchPlan
@@ -143,7 +143,7 @@ class NewtonPlan:
                 )
         if by_single_units:
             return ()
-        footprint = self.footprint + 4 * PROBES * candidate_count(structure.places, structure.units.count)
+        footprint = self.footprint + peaks_footprint(cost)
         work = self.step_work + 2 * PROBES * cost.gradient_of_many
         gradient = GradientPlan(cost, self.refit, has_constraints=d.counts.rows > 0, coherent=True)
         return (replace(DescendApart(**vars(descend)), gradient=gradient, footprint=footprint, work=work),)
