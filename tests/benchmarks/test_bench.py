@@ -25,6 +25,7 @@ from bench.suites import paper, peers
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
@@ -88,6 +89,7 @@ def test_cases_are_chosen_by_name():
     assert chosen("b", "a.f.1", "a.g") == ["a.f.1", "a.g", "b.f"]
 
 
+@pytest.mark.slow
 def test_a_failing_case_loses_no_other(tmp_path):
     cases = [Case("paper.absent"), Case("paper.libsvm")]
     for found in record.run_cases(Config(), cases):

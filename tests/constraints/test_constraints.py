@@ -135,6 +135,7 @@ def test_an_inequality_by_a_slack():
     assert solve(4.0).converged and solve(9.0).converged
 
 
+@pytest.mark.slow
 def test_sizes_that_are_too_small_are_infeasible():
     A, b = assets(0)
     result = nhtp.path(squares, np.zeros(12), range(1, 7), args=(A, b), bounds=(0, 0.3), equalities=sums_to_one)

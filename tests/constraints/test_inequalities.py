@@ -78,6 +78,7 @@ def test_a_desks_rules_give_the_optimum(dtype):
         np.testing.assert_allclose(result.fun, desks.by_enumeration(rules), rtol=1e3 * slack)
 
 
+@pytest.mark.slow
 def test_a_feasible_point_is_sought_even_without_effort():
     for seed in range(10):
         rules = desk(seed, share=0.99)

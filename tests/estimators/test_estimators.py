@@ -131,5 +131,6 @@ def test_grid_search_in_parallel():
     }
 
 
+@pytest.mark.slow
 def test_a_negative_label_among_strings_is_a_group_of_its_own():
     assert len(chosen(SparseRegressor(1, groups=[-1 if j in TRUE else "others" for j in range(14)]).fit(X, y))) == 1

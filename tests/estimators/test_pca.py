@@ -45,6 +45,7 @@ def test_components_beyond_the_rank_explain_nothing():
     close(np.linalg.norm(model.components_, axis=1), 1)
 
 
+@pytest.mark.slow
 def test_sparse_input_gives_the_dense_answer():
     rng = np.random.default_rng(0)
     X = rng.random((300, 300)) * (rng.random((300, 300)) < 0.1)

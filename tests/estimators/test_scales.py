@@ -60,6 +60,7 @@ def test_cox_converges_in_float32_where_one_row_dominates_its_risk_set():
         np.testing.assert_allclose(SparseCox(2, effort=0).fit(table, outcomes).coef_, expected, atol=1e-2)
 
 
+@pytest.mark.slow
 @in_both
 @pytest.mark.parametrize("noise", [1, 0.4])
 def test_cox_with_risks_that_span_hundreds(noise, precision):

@@ -97,6 +97,7 @@ def test_ordinal_thresholds():
     assert list(table.index[:3]) == ["intercept > 0", "intercept > 1", "intercept > 2"]
 
 
+@pytest.mark.slow
 def test_hazard_ratios_with_strata_and_start_times():
     (stop, event), strata = survival(SIGNAL).T, np.arange(150) % 4
     start = np.floor(stop * np.random.default_rng(0).random(150))

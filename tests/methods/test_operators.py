@@ -213,6 +213,7 @@ def test_the_derivative_by_an_operator_matches_the_closed_form():
     close(found, expected)
 
 
+@pytest.mark.slow
 def test_max_iter_and_history_hold_in_stepwise_selection():
     y = _series()
     for max_iter in (3, 10, 40):

@@ -49,6 +49,7 @@ def test_a_saddle_with_no_concave_entry(dtype):
         assert result.converged and result.fun == -s * (s - 1) / 2
 
 
+@pytest.mark.slow
 def test_a_saddle_that_the_bounds_close_is_a_minimum(dtype):
     zeros = np.zeros(12, dtype)
     result = nhtp.solve(quadratic, zeros, 3, args=(graph(0, 3).astype(dtype), zeros), bounds=(0.0, 1.0))
