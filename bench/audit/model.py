@@ -82,7 +82,7 @@ class Model(NamedTuple):
         return ((self.arrays.spread * x) ** self.equality_power).sum(axis=-1)
 
     def level_size(self, x: np.ndarray) -> np.ndarray:
-        return self.level(abs(x))
+        return (abs(self.arrays.spread * x) ** self.equality_power).sum(axis=-1)
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         power, spread = self.equality_power, self.arrays.spread

@@ -100,9 +100,11 @@ def test_the_checks_pass_a_right_answer_and_catch_wrong_ones(loss, features):
     assert failed(x=moved, fun=f(moved)) - {"infeasible"} == {"falsely converged"}
 
 
-def test_the_checks_catch_a_point_that_a_cap_or_a_minimum_should_not_hold():
+@pytest.mark.parametrize("rounding", [-1e-15, 0, 1e-15])  # either side of the cap
+def test_the_checks_catch_a_point_that_a_cap_or_a_minimum_should_not_hold(rounding):
     problems = draw(LOSSES["squares"], FEATURES["plane"], "float64", 1, seed=3)
     on_plane, _, _ = by_newtons_method(Slice("squares", "float64", "plane"), problems)
+    on_plane = replace(on_plane, x=on_plane.x * (1 + rounding))
     failed = lambda features, problems: set(
         judge(Slice("squares", "float64", features), problems, on_plane, None).wrong
     )
