@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--out", type=Path, default=Path("build/bench"), metavar="FOLDER", help="for the JSON files")
     parser.add_argument("--report", type=Path, metavar="DOCS", help="run nothing, and redraw these docs from --out")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="run each case there too, and print ratios")
+    parser.add_argument("--oldest", type=Path, metavar="PYTHON", help="one with the oldest JAX, for the sweep's ratios")
     return parser
 
 
@@ -73,6 +74,8 @@ def main() -> None:
         parser.error(f"--against: {flags.against} is not a checkout of nhtp_jax")
     if flags.data is not None and not (flags.data / "references.json").exists():
         parser.error(f"--data: {flags.data} has no references.json; docs/benchmarks.md describes the folder")
+    if flags.oldest is not None and not flags.oldest.is_file():
+        parser.error(f"--oldest: there is no file {flags.oldest}")
     for file in (file for files in flags.libsvm for file in files.split(",")):
         if not Path(file).is_file():
             parser.error(f"--libsvm: there is no file {file}")
@@ -85,7 +88,8 @@ def main() -> None:
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         os.environ.pop(variable, None)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several processes share a GPU
-    config = Config(flags.mode, flags.device, flags.dtype, flags.data, tuple(flags.libsvm))
+    oldest = flags.oldest and flags.oldest.absolute()  # not resolved, since a virtual environment's Python is a link
+    config = Config(flags.mode, flags.device, flags.dtype, flags.data, tuple(flags.libsvm), oldest=oldest)
     if flags.device == "gpu" and not isolated(config, has_gpu):
         parser.error(
             "--device gpu: JAX finds no GPU. Install the cuda extra on a machine with one, or use --device cpu."

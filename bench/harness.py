@@ -31,6 +31,7 @@ class Config:
     data: Path | None = None
     libsvm: tuple[str, ...] = ()
     checkout: Path | None = None  # another copy of nhtp_jax, to measure instead of this one
+    oldest: Path | None = None  # a Python that has the oldest JAX, for the sweep
 
     def by_mode(self, tiny: T, quick: T, full: T) -> T:
         """Picks this mode's value, for a suite that is a single case. The others get their sizes from `modes.py`."""

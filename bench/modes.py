@@ -9,6 +9,7 @@ _ONE = {"seeds": 1, "dtypes": ("float64",)}
 _COMPILED_PEERS = ("scikit-learn OMP", "abess")
 _PRUNERS = ("magnitude", "Wanda", "SparseGPT", "nhtp_jax")
 _SIZES, _SHARES = (10, 14, 18, 22, 26, 30, 34), (0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
+_SWEPT = [(call, loss) for call in ("solve", "path", "solve_batch", "estimator") for loss in ("squares", "logistic")]
 
 FULL = [
     Case("batches.patches", "cosine"),
@@ -65,6 +66,7 @@ FULL = [
     Extra("speed.forms"),
     Extra("speed.profile", 10000, 100),
     Extra("speed.profile", 10000, 500),
+    *(Extra("sweep.doubling", *swept) for swept in _SWEPT),
     Case("operators.spots"),
     Case("operators.counted_spots"),
     Case("operators.steps"),
@@ -163,6 +165,7 @@ QUICK = [
     Case("speed.solve", "dct", 10000, 100, seeds=1),
     Case("speed.solve", "dct", 10000, 500, seeds=1),
     Case("speed.profile", 10000, 500),
+    *(Extra("sweep.doubling", *swept, shapes=((256, 1024),)) for swept in _SWEPT),
     Case("operators.spots"),
     Extra("operators.counted_spots", seeds=2),
     Case("operators.steps", seeds=2),
@@ -206,6 +209,7 @@ TINY = [
     Case("growth.wide_group", widths=(5,), singles=10),
     Case("growth.changing_shapes", count=1),
     Case("speed.solve", "dct", 256, 4, seeds=1),
+    Case("sweep.doubling", "solve", "squares", shapes=((30, 40),), sizes=(2, 4)),
     Case("operators.steps", seeds=1, length=60, count=2),
     Case("quality.hard", names=("coherent",), trials=2),
     Case("quality.references", names=("hitters",)),

@@ -1,7 +1,6 @@
-"""The arithmetic settings under which the solver is traced, and branches and loops that stay cheap under `vmap`."""
+"""Branches and loops that stay cheap under `vmap`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,22 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .packing import Packed, pack
+from .precision import at_full_precision
 
 T = TypeVar("T")
-
-
-@contextmanager
-def solver_arithmetic() -> Iterator[None]:
-    """Sets full matmul precision, since a GPU's default would spoil Newton steps.
-
-    It also restores JAX's default promotion rules, so that any stricter ones of the caller apply only to f.
-    """
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
-        yield
 
 
 @jax.custom_batching.custom_vmap
@@ -95,7 +81,8 @@ def on_lone_cpu(special: Callable[..., T], general: Callable[..., T], *arrays: A
 
     @alone.def_vmap
     def across_members(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
-        results = jax.vmap(general, tuple(0 if flag else None for flag in batched), axis_size=size)(*arrays)
+        together = jax.vmap(general, tuple(0 if flag else None for flag in batched), axis_size=size)
+        results = at_full_precision(together, *arrays)  # the caller's `vmap` traces this under the caller's settings
         return results, jax.tree.map(lambda _: True, results)
 
     return alone(*arrays)

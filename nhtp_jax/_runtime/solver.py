@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from .._kernels.control import solver_arithmetic
+from .._kernels.precision import at_full_precision
 from .._methods.choose import choose, suits_small_sizes
 from .._methods.description import Description
 from .devices import on_automatic_axes
@@ -40,9 +40,8 @@ class Programs:
         if key not in self._jitted:
 
             def program(*arrays: Any) -> Any:
-                with solver_arithmetic():
-                    bound = partial(function, self.subject, *static)
-                    return on_automatic_axes(bound, arrays) if automatic else bound(*arrays)
+                bound = partial(at_full_precision, partial(function, self.subject, *static))
+                return on_automatic_axes(bound, arrays) if automatic else bound(*arrays)
 
             stages = [type(value).__name__ for value in static if hasattr(value, "step")]
             program.__name__ = "_".join(["nhtp", function.__name__.strip("_"), *stages])

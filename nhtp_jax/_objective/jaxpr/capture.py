@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .equations import Custom, at_full_precision, called_body, custom_call, is_jaxpr
+from ..._kernels.precision import with_highest_precision
+from .equations import Custom, called_body, custom_call, is_jaxpr
 from .program import Body, Op, Program, Side, Type, needed
 from .rewrite import rewrite
 from .rules import forward_rule, inexact_positions
@@ -158,7 +159,8 @@ class Scope:
             return self._emit("while", inputs, results, counts, bodies)
         if name == "cond" and not params.get("branches_platforms"):
             return self._emit("switch", inputs, results, {}, [self.body(b) for b in params["branches"]])
-        params = at_full_precision(name, {key: None if key in _PLACEMENTS else value for key, value in params.items()})
+        params = {key: None if key in _PLACEMENTS else value for key, value in params.items()}
+        params = with_highest_precision(name, params)
         better = rewrite(self, name, inputs, params)
         if better is not None and self.type(better) == (results[0].shape, results[0].dtype):
             return [better]
