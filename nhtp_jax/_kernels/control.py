@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .packing import Packed, pack
-from .precision import at_full_precision
+from .dots import at_full_precision
 
 T = TypeVar("T")
 

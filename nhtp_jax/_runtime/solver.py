@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from .._kernels.precision import at_full_precision
+from .._kernels.dots import at_full_precision
 from .._methods.choose import choose, suits_small_sizes
 from .._methods.description import Description
 from .devices import on_automatic_axes

@@ -12,14 +12,24 @@ from ..._kernels.reductions import argmax, diagonal_of, fused_reduce, near_argma
 from ..stored_hessian import ridge
 from .quadratic import NEGLIGIBLE, PivotFit, Quadratic
 
+_CACHE_LINE = 64  # bytes
+
 
 class _Selection(NamedTuple):
     fit: PivotFit
-    table: Array  # `fit.root @ hessian[support]`: the rows of a Cholesky factor, over all entries
+    table: Array  # `fit.root @ hessian[support]`: the rows of a Cholesky factor, over all entries and a margin
     gradient: Array
     pivots: Array  # the curvature of each entry that is left once the support is refitted
     fall: Array  # twice the fall of q so far
     growing: Array
+
+
+def _margin(rows: int, length: int, itemsize: int) -> int:
+    """The entries to add to each row of a table that is read down its columns, as a batched `v @ table` is on a CPU.
+
+    Rows that start a multiple of 512 bytes apart compete for a few sets of the cache, which makes it five times slower.
+    """
+    return _CACHE_LINE // itemsize if rows > 16 and length * itemsize % 512 == 0 else 0
 
 
 def select_forwards(
@@ -32,6 +42,7 @@ def select_forwards(
     """
     count, places, dtype = len(q.slope), len(given), q.slope.dtype
     epsilon, shift = float(jnp.finfo(dtype).eps), ridge(places, dtype)
+    margin = _margin(places, count, dtype.itemsize)
 
     def add(place: Array, state: _Selection) -> _Selection:
         fit, is_given, here = state.fit, select(given, place) < count, lax.iota(jnp.int32, places) == place
@@ -51,7 +62,7 @@ def select_forwards(
         enters = wanted | (is_given & (pivot > 0))
 
         scale = jnp.where(enters, lax.rsqrt(pivot), 0)
-        row, step = scale * (select(q.hessian, j) - column @ state.table), scale * slope
+        row, step = scale * (select(q.hessian, j) - (column @ state.table)[:count]), scale * slope
         return _Selection(
             PivotFit(
                 support=jnp.where(here & enters, j, fit.support),
@@ -59,7 +70,7 @@ def select_forwards(
                 value=fit.value - step**2 / 2,
                 root=lax.dynamic_update_index_in_dim(fit.root, scale * direction, place, 0),
             ),
-            table=lax.dynamic_update_index_in_dim(state.table, row, place, 0),
+            table=lax.dynamic_update_index_in_dim(state.table, jnp.pad(row, (0, margin)), place, 0),
             gradient=state.gradient - step * row,
             pivots=jnp.where(lax.iota(jnp.int32, count) == j, 0, state.pivots - row**2),
             fall=state.fall + step**2,
@@ -68,7 +79,7 @@ def select_forwards(
 
     zeros = lambda *shape: jnp.zeros(shape, dtype)
     empty = PivotFit(jnp.full(places, count, jnp.int32), zeros(places), q.value, zeros(places, places))
-    start = _Selection(empty, zeros(places, count), q.slope, diagonal_of(q.hessian), zeros(), jnp.asarray(True))
+    start = _Selection(empty, zeros(places, count + margin), q.slope, diagonal_of(q.hessian), zeros(), jnp.asarray(True))
     unfinished = lambda place, state: state.growing & (place < sparsity.s)
     last = repeat_at_most(places, add, start, unfinished=unfinished if stops_early else None)
     return last.fit, last.gradient

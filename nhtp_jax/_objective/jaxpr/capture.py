@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from ..._kernels.precision import with_highest_precision
+from ..._kernels.dots import with_highest_precision
 from .equations import Custom, called_body, custom_call, is_jaxpr
 from .program import Body, Op, Program, Side, Type, needed
 from .rewrite import rewrite
@@ -159,8 +159,8 @@ class Scope:
             return self._emit("while", inputs, results, counts, bodies)
         if name == "cond" and not params.get("branches_platforms"):
             return self._emit("switch", inputs, results, {}, [self.body(b) for b in params["branches"]])
-        params = {key: None if key in _PLACEMENTS else value for key, value in params.items()}
-        params = with_highest_precision(name, params)
+        precise = with_highest_precision(equation).params
+        params = {key: None if key in _PLACEMENTS else value for key, value in precise.items()}
         better = rewrite(self, name, inputs, params)
         if better is not None and self.type(better) == (results[0].shape, results[0].dtype):
             return [better]
