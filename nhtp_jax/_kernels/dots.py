@@ -44,7 +44,9 @@ def with_highest_precision(equation: Any) -> Any:
 
 def _with_precision(precision: lax.Precision, product: Any) -> Any:
     pair = (precision, precision)
-    return product if product.params["precision"] == pair else product.replace(params=product.params | {"precision": pair})
+    return (
+        product if product.params["precision"] == pair else product.replace(params=product.params | {"precision": pair})
+    )
 
 
 def _for_cpu(product: Any) -> Any:

@@ -51,13 +51,16 @@ class Programs:
         return self._jitted[key]
 
     def _compiler_options(self, is_brief: bool) -> dict[str, Any]:
-        """Options that shorten compiling, which is most of a first call on a CPU. `XLA_FLAGS` overrides them.
+        """The options for a CPU, where compiling is most of a first call. `XLA_FLAGS` overrides them.
 
-        LLVM's level 1 runs as fast as its level 3, and compiles in three quarters of the time. Level 0 halves the
-        compile time again and runs three times slower, which suits a program that `is_brief`. JAX 0.10's older emitters
-        compile twice as fast, but their scatters are slow.
+        LLVM's level 1 runs about as fast as its level 3, and compiles sooner. Level 0 compiles sooner still and runs
+        slower, which suits a program that `is_brief`. XLA uses AVX-512 only if asked. JAX 0.10's older emitters compile
+        faster than its default ones, but their scatters are slow.
         """
-        options: dict[str, Any] = {"xla_backend_optimization_level": 0 if is_brief else 1}
+        options: dict[str, Any] = {
+            "xla_backend_optimization_level": int(not is_brief),
+            "xla_cpu_prefer_vector_width": 512,
+        }
         if self.older_emitters and jax.__version_info__[:2] == (0, 10):
             options["xla_cpu_use_fusion_emitters"] = False
         flags = os.environ.get("XLA_FLAGS", "")

@@ -79,7 +79,9 @@ def select_forwards(
 
     zeros = lambda *shape: jnp.zeros(shape, dtype)
     empty = PivotFit(jnp.full(places, count, jnp.int32), zeros(places), q.value, zeros(places, places))
-    start = _Selection(empty, zeros(places, count + margin), q.slope, diagonal_of(q.hessian), zeros(), jnp.asarray(True))
+    start = _Selection(
+        empty, zeros(places, count + margin), q.slope, diagonal_of(q.hessian), zeros(), jnp.asarray(True)
+    )
     unfinished = lambda place, state: state.growing & (place < sparsity.s)
     last = repeat_at_most(places, add, start, unfinished=unfinished if stops_early else None)
     return last.fit, last.gradient
