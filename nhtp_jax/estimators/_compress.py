@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from threadpoolctl import ThreadpoolController
 
 from ._families.family import Family
 from ._families.squares import Squares
@@ -19,6 +20,9 @@ _LEAST_ROWS = 1000
 _LEAST_GAIN = 3  # the number of rows must shrink by at least this factor
 _MOST_DENSE, _MOST_SPARSE = 2000, 200  # features; with more, the Gram matrix costs more than the passes it saves
 _PANEL = 2**17  # entries
+# Once woken, OpenBLAS's threads spin for 0.1 s and slow the solver. One thread does this many products in less time.
+_FOR_ONE_THREAD = 4e9
+_thread_pools = ThreadpoolController()
 
 
 class Sample(NamedTuple):
@@ -39,7 +43,8 @@ def compressed(sample: Sample) -> Sample:
     if cells is None:
         return sample
     X, y = X.tocsr() if scipy.sparse.issparse(X) else X, family.y.reshape(rows, -1)
-    table = np.concatenate([_equivalent_rows(X, y, weights, cell) for cell in cells])
+    with _thread_pools.limit(limits=1 if rows * height**2 < _FOR_ONE_THREAD else None, user_api="blas"):
+        table = np.concatenate([_equivalent_rows(X, y, weights, cell) for cell in cells])
     examples = np.repeat([cell[0] for cell in cells], height)
     return Sample(
         table[:, :features],
