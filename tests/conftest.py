@@ -4,9 +4,13 @@ import os
 import signal
 import threading
 from importlib.metadata import version
+from importlib.util import find_spec
 
-# Set before JAX starts. Most of the suite's time is compilation, which these shorten.
-if not os.environ.get("SHIPPED_COMPILER_OPTIONS"):
+# Set before JAX starts. Most of the suite's time is compilation, which these shorten. They would also turn a GPU's
+# optimiser off, so they are left out where JAX has a plugin that it may use.
+if not os.environ.get("SHIPPED_COMPILER_OPTIONS") and (
+    os.getenv("JAX_PLATFORMS") == "cpu" or not find_spec("jax_plugins")
+):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
     os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
     if version("jaxlib").startswith("0.10."):
@@ -23,9 +27,24 @@ import numpy as np
 import pytest
 from helpers import compilations
 
+from nhtp_jax._kernels import hardware
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # nobody reads the lowered programs' source lines
 gc.set_threshold(100_000)  # tracing makes many objects, and each collection walks all of JAX's caches
+if os.environ.get("GPU_PLAN"):
+    hardware.hardware_of = lambda arrays: hardware.GPU
+
+
+@pytest.fixture
+def cpu_plan(monkeypatch):
+    """Plans by the CPU's table of costs, whichever device runs the test."""
+    monkeypatch.setattr(hardware, "hardware_of", lambda arrays: hardware.CPU)
+
+
+@pytest.fixture
+def gpu_plan(monkeypatch):
+    monkeypatch.setattr(hardware, "hardware_of", lambda arrays: hardware.GPU)
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])

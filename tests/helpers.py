@@ -70,3 +70,10 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def lowered(program, shapes, *platforms):
+    """The text of a program of float32 arrays, for each platform."""
+    with jax.enable_x64(False):
+        traced = jax.jit(program).trace(*(jax.ShapeDtypeStruct(shape, "float32") for shape in shapes))
+        return [traced.lower(lowering_platforms=(platform,)).as_text() for platform in platforms]

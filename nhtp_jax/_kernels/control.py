@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .packing import Packed, pack
 from .dots import at_full_precision
+from .packing import Packed, pack
 
 T = TypeVar("T")
 

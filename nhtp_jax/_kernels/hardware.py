@@ -80,7 +80,10 @@ GPU = Hardware(
     scratch_bytes=10 * 2**30,
     keeps_columns=False,
 )
-_SCRATCH_SHARE = 6  # scratch space is the memory that JAX may use, divided by this
+_SCRATCH_SHARE = 6  # scratch space is at most the memory that JAX may use, divided by this
+_SCRATCH_IN_FREE = 3  # the free memory must hold the scratch space this many times, for the states and the results
+_LEAST_SCRATCH = 2**24
+_DENSE_IN_SCRATCH = 64  # bytes of scratch space for each entry of a dense matrix: several copies, in float64
 _SCRATCH_IN_CLUSTER = 2**31  # all processes must build the same programs, whatever memory each one has
 
 
@@ -102,6 +105,18 @@ def hardware_of(arrays: Any) -> Hardware:
     if device.platform == "cpu":
         return CPU
     if jax.process_count() > 1:
-        return replace(GPU, scratch_bytes=_SCRATCH_IN_CLUSTER)
-    memory = (device.memory_stats() or {}).get("bytes_limit")
-    return replace(GPU, scratch_bytes=memory // _SCRATCH_SHARE) if memory else GPU
+        return _with_scratch(_SCRATCH_IN_CLUSTER)
+    memory = device.memory_stats() or {}
+    return with_memory(memory["bytes_limit"], memory["bytes_in_use"]) if memory.get("bytes_limit") else GPU
+
+
+def with_memory(limit: int, in_use: int) -> Hardware:
+    """A GPU's table, given its memory in bytes. The sizes fall only by halves, since each change recompiles."""
+    scratch = limit // _SCRATCH_SHARE
+    while scratch > _LEAST_SCRATCH and _SCRATCH_IN_FREE * scratch > limit - in_use:
+        scratch //= 2
+    return _with_scratch(scratch)
+
+
+def _with_scratch(scratch: int) -> Hardware:
+    return replace(GPU, scratch_bytes=scratch, dense_entries=min(GPU.dense_entries, scratch // _DENSE_IN_SCRATCH))

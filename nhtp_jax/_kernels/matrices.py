@@ -1,6 +1,7 @@
 """The operations that the fast path needs on a data matrix. A column is what one entry of `x` multiplies."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import on_lone_cpu
+from .dots import at_full_precision
 from .indexing import entry
 from .reductions import fused_reduce
 from .sparse_matrix import multiply_entries
 
 _SMALL = 2**17  # a temporary of up to this many entries stays in the cache
 _LARGE = 2**21  # a matrix of more entries than this does not fit in the cache
+_PANEL = 2**20  # entries that are squared at once
 _UNROLLED_ROWS = 8
 _SAMPLE = 4096
 
@@ -60,12 +63,22 @@ class Dense(NamedTuple):
         return jnp.tensordot(cotangent, self.array, (cotangent.ndim - 1, int(self.by_column)))
 
     def weighted_norms(self, weights: Array) -> Array:
-        """`weights @ abs(A)**2`, with no temporary the size of `A`."""
+        """`weights @ abs(A)**2`. Only an accelerator with several rows of weights holds a temporary as large as `A`."""
         if self.array.size <= _SMALL:
             return self._norms_of(self.array, weights)
-        by_rows = weights.ndim == 1 and not self.by_column and not self.sharded
-        on_cpu = self._norms_by_rows if by_rows else self._norms_by_panels
-        return lax.platform_dependent(weights, cpu=on_cpu, default=self._norms_by_reduction)
+
+        def norms(array: Array, factor: Array, weights: Array) -> Array:
+            return Dense(array, self.by_column, None, self.sharded, factor)._norms_of_large(weights)
+
+        alone = jax.custom_batching.custom_vmap(norms)
+
+        @alone.def_vmap
+        def across_members(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+            """Members that share the matrix get one matrix product."""
+            together = jax.vmap(norms, tuple(0 if flag else None for flag in batched)) if any(batched[:2]) else norms
+            return at_full_precision(together, *arrays), True
+
+        return alone(self.array, jnp.asarray(self.factor, weights.dtype), weights)
 
     def pull_and_norms(self, cotangent: Array, weights: Array) -> tuple[Array, Array]:
         """`pull` and `weighted_norms`, in one pass where that pays."""
@@ -81,9 +94,17 @@ class Dense(NamedTuple):
     def _norms_of(self, part: Array, weights: Array) -> Array:
         return jnp.tensordot(weights, self._squared(part, weights.dtype), (weights.ndim - 1, int(self.by_column)))
 
+    def _norms_of_large(self, weights: Array) -> Array:
+        if weights.ndim > 1:
+            return lax.platform_dependent(
+                weights, cpu=self._norms_by_panels, default=partial(self._norms_of, self.array)
+            )
+        on_cpu = self._norms_by_panels if self.by_column or self.sharded else self._norms_by_rows
+        return lax.platform_dependent(weights, cpu=on_cpu, default=self._norms_by_reduction)
+
     def _norms_by_reduction(self, weights: Array) -> Array:
         squares = self._squared(self.array.T if self.by_column else self.array, weights.dtype)
-        return jnp.sum(weights[..., None] * jnp.expand_dims(squares, range(weights.ndim - 1)), axis=-2)
+        return jnp.sum(weights[:, None] * squares, axis=0)
 
     def _norms_by_rows(self, weights: Array) -> Array:
         """Loops over the rows. On a CPU this costs one pass over the matrix, and a fused reduction costs 16 or more."""
@@ -94,7 +115,7 @@ class Dense(NamedTuple):
         """Takes a panel of whole columns at a time, so that it never slices the rows, which may be sharded."""
         axis = 1 - self.by_column
         count = self.array.shape[axis]
-        step = min(count, max(8, _SMALL // weights.shape[-1]))
+        step = min(count, 8 * max(1, _PANEL // (8 * weights.shape[-1])))
 
         def fill_panel(i: Array, norms: Array) -> Array:
             panel = lax.dynamic_slice_in_dim(self.array, i * step, step, axis)

@@ -81,6 +81,14 @@ class Patience:
         return out_of_work | nothing_new | (iterations_left(controls, best) <= 0)
 
 
+def most_steps(count: int, work: float, *, on_cpu: float) -> float:
+    """`count`, or as many steps of this `work` as take the time of `count` steps on a CPU, if those are fewer.
+
+    A GPU takes far longer than a CPU over a step of a small problem, since it must launch each kernel.
+    """
+    return count * min(1, on_cpu / work)
+
+
 def iterations_left(controls: Controls, best: Handoff) -> Array:
     """How many iterations the search may still take. A few of `max_iter` are reserved for the finish."""
     return controls.max_iter - jnp.minimum(8, controls.max_iter >> 2) - best.tally.iterations

@@ -50,7 +50,7 @@ def take_chunk(
         item, best = _rows(batch, indices)
         if best is None:
             derive = lambda one: formulation.derive_item(rest[0], one)
-            item = item._replace(derived=_by_lanes(derive, layout.lanes_for(formulation.item_footprint), (item,)))
+            item = item._replace(derived=_by_lanes(derive, layout.width_for(formulation.item_footprint), (item,)))
         return item._replace(is_real=indices < len(jax.tree.leaves(batch)[0])), best
 
     return layout.on_devices(take, (items, best), (shared, first))
@@ -61,7 +61,7 @@ def apply(formulation: Any, layout: BatchLayout, stage: Pass, shared: SharedData
         call = lambda function: lambda item, best: function(formulation.task(shared, item), best and best.unpack())
         workload = jax.vmap(call(stage.workload))(*chunk)
         order = None if workload is None else jnp.argsort(workload)
-        return _by_lanes(call(lambda *given: pack(stage.step(*given))), layout.lanes_for(stage.footprint), chunk, order)
+        return _by_lanes(call(lambda *given: pack(stage.step(*given))), layout.width_for(stage.footprint), chunk, order)
 
     return layout.on_devices(on_chunk, (item, best), shared)
 

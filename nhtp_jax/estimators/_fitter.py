@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from .._api.path import path
 from .._api.result import Result
 from .._api.solve import solve
 from .._core.status import Status
+from .._kernels.dots import at_full_precision
 from ._constraints import Constraints
 from ._design import Design, rounded_up
 from ._families.family import Family
@@ -61,7 +63,7 @@ def _objective(model: dict[str, Array], setting: _DeviceSetting, X: Any, family:
     return loss + jnp.sum(setting.ridge * model["w"] ** 2) / 2
 
 
-_value_and_gradient = jax.jit(jax.value_and_grad(_objective))
+_value_and_gradient = jax.jit(partial(at_full_precision, jax.value_and_grad(_objective)))
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,17 @@ def test_gradient_and_norms_in_one_pass(dtype, axes):
     close(norms, np.broadcast_to(weights @ A**2, norms.shape), dtype)
 
 
+@pytest.mark.parametrize("by_column", [False, True])
+@pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])
+@pytest.mark.parametrize("vectors", [(), (3,)])
+def test_the_norms_of_a_batch(by_column, axes, vectors):
+    rng = np.random.default_rng(0)
+    A, weights = (rng.random((2,) * (axis == 0) + shape) for axis, shape in zip(axes, [(301, 4001), (*vectors, 301)]))
+    norms = lambda A, weights: Dense(A.T if by_column else A, by_column, None, False, 0.5).weighted_norms(weights)
+    expected = jax.vmap(lambda A, weights: weights @ A**2 / 4, axes)(A, weights)
+    close(jax.jit(jax.vmap(norms, axes))(A, weights), expected)
+
+
 @pytest.mark.parametrize("layout", ["panels", "columns", "rows"])
 def test_only_stale_columns_are_replaced(layout):
     rng = np.random.default_rng(0)

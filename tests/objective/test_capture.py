@@ -128,6 +128,30 @@ def test_control_flow_gives_the_plain_answer_and_shares_a_compilation(loss):
     assert not seen
 
 
+def cube_root(c, k):
+    """The y with `y**3 + k * y = c`. Its solver's own derivative is wrong, so only the implicit one gives a fit."""
+    newton = lambda g, y: jax.lax.stop_gradient(jax.lax.fori_loop(0, 40, lambda _, y: y - g(y) / (3 * y**2 + k), y))
+    return jax.lax.custom_root(lambda y: y**3 + k * y - c, 0 * c, newton, lambda g, y: y / g(jnp.ones_like(y)))
+
+
+@pytest.mark.parametrize(
+    "root",
+    [
+        cube_root,
+        pytest.param(jax.vmap(cube_root, (0, None)), marks=pytest.mark.slow),
+        pytest.param(lambda c, k: jax.lax.map(lambda c: cube_root(c, k), c), marks=pytest.mark.slow),
+    ],
+    ids=["plain", "vmap", "scan"],
+)
+def test_a_custom_root_gives_the_right_answer_and_shares_a_compilation(root):
+    for k in (1.0, 2.0):
+        y = np.array([0.1, -2, 0.5])
+        with compilations() as seen:
+            result = nhtp.solve(lambda x, k=k, y=y: jnp.sum((root(x, k) - y) ** 2), np.zeros(3), 2, options=QUICK)
+        close(result.x, (y**3 + k * y) * [0, 1, 1])
+    assert not seen
+
+
 _UNDER_A_FLAG = """
 import jax, jax.numpy as jnp, numpy as np
 from jax.ad_checkpoint import checkpoint_name

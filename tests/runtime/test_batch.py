@@ -87,7 +87,7 @@ def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, dtype):
 
 
 def test_an_error_on_one_thread_ends_the_batch():
-    layout, started = batch_layout.BatchLayout(None, chunk=1, lanes=1, threads=2, room=1), []
+    layout, started = batch_layout.BatchLayout(None, chunk=1, lanes=1, width=1, threads=2, room=1), []
 
     def work(driver, first):
         started.append(first)

@@ -1,7 +1,6 @@
-"""Several devices, several processes, and the program that a GPU would get."""
+"""Several devices, several processes, and JAX's debugging switches."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -11,14 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import best_subset, close, correlated, logistic, planted, squares
+from helpers import correlated, squares
 
 import nhtp_jax as nhtp
-from nhtp_jax._api.batch import describe_batch
-from nhtp_jax._api.call import Keywords, describe
-from nhtp_jax._kernels import hardware
-from nhtp_jax._runtime.batch_layout import layout_for
-from nhtp_jax._runtime.solver import solver_for
 
 
 def run_together(*commands, script="on_devices.py"):
@@ -81,84 +75,3 @@ def test_the_debugging_switches_change_nothing(switch):
         with switch():
             found = call()
         np.testing.assert_array_equal(found, call())
-
-
-START = np.zeros(8000, np.float32)
-PROGRAMS = {
-    "solve": lambda A, B: nhtp.solve(logistic, START, 10, args=(A, B[0])).x,
-    "gradient": jax.grad(lambda A, B: nhtp.solve(squares, START, 40, args=(A, B[0])).x.sum(), (0, 1)),
-    "batch": lambda A, B: nhtp.solve_batch(lambda x, b: squares(x, A, b), START, 10, B).x,
-    "splitting": lambda A, B: (
-        nhtp.solve_batch(
-            lambda x, b: squares(x, A[:, :256], b), START[:256], None, B, limits=(np.arange(256) // 4, 2)
-        ).x
-    ),
-}
-
-
-@pytest.fixture
-def gpu_plan(monkeypatch):
-    monkeypatch.setattr(hardware, "hardware_of", lambda arrays: hardware.GPU)
-
-
-def lowered(program, platform):
-    shapes = jax.ShapeDtypeStruct((300, 8000), jnp.float32), jax.ShapeDtypeStruct((8, 300), jnp.float32)
-    with jax.enable_x64(False):
-        return jax.jit(program).trace(*shapes).lower(lowering_platforms=(platform,)).as_text()
-
-
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_lowering_for_cuda(name, gpu_plan):
-    text = lowered(PROGRAMS[name], "cuda")
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("HIGHEST" in product for product in products)
-    assert "f64" not in text and "lapack" not in text and not re.search(r"custom_call @\w*callback", text)
-
-
-def test_the_loops_that_suit_only_cpus_stay_out_of_the_cuda_program():
-    """A trace hides the device, so this holds for a CPU's plan too. The three that remain are the stages themselves."""
-    descent = lambda A, B: nhtp.solve(squares, START, 128, args=(A, B[0]), options=nhtp.Options(effort=0)).x
-    assert lowered(descent, "cuda").count("stablehlo.while") == 3 < lowered(descent, "cpu").count("stablehlo.while")
-
-
-def test_the_plan_for_a_gpu_prefers_cholesky_and_many_lanes(gpu_plan):
-    shaped = lambda *shape: np.broadcast_to(np.float32(0), shape)
-    large = nhtp.explain(squares, shaped(25000), 1250, args=(shaped(6250, 25000), shaped(6250)))
-    assert large.newton_solver == "direct"
-    f, keywords = lambda x, b, A: squares(x, A, b), Keywords(args=(shaped(2500, 10000),))
-    call, _ = describe_batch(f, shaped(10000), 100, shaped(4096, 2500), None, keywords)
-    solver = solver_for(call.description)
-    assert layout_for(solver, 4096).lanes_for(solver.method.search.footprint) >= 512
-
-
-@pytest.mark.parametrize("method", ["newton", "pivoting"])
-def test_a_gpu_searches_as_long_as_a_cpu(method):
-    rng = np.random.default_rng(0)
-    data, options = (rng.standard_normal((64, 256)), rng.standard_normal(64)), nhtp.Options(method=method)
-    description = describe(squares, np.zeros(256), 30, Keywords(args=data, options=options)).description
-    on_cpu, on_gpu = (solver_for(description._replace(hardware=h)).method.search for h in (hardware.CPU, hardware.GPU))
-    steps = lambda search: round(getattr(search, "plan", search).patience.work / search.work)
-    assert steps(on_gpu) >= steps(on_cpu) > 20
-
-
-def test_explain_names_the_solver_that_a_gpu_runs(gpu_plan):
-    """There, conjugate gradients that would hand over to Cholesky are left out."""
-    shaped = lambda *shape: np.broadcast_to(np.float32(0), shape)
-    for s in (500, 2000, 4000, 8000, 12000):
-        arguments = logistic, shaped(40000), s
-        data = shaped(20000, 40000), shaped(20000)
-        refit = solver_for(describe(*arguments, Keywords(args=data)).description).newton.refit
-        is_direct = nhtp.explain(*arguments, args=data).newton_solver == "direct"
-        assert is_direct == (refit.direct or refit.hands_over) == (s <= 8000)
-
-
-@pytest.mark.slow
-def test_the_plan_for_a_gpu_gives_the_right_answers(gpu_plan):
-    A, b, x = planted(m=400, n=9000, s=40)
-    close(nhtp.solve(squares, np.zeros(9000), 40, args=(A, b)).x, x)
-    A, b = correlated(0, 30, 14)
-    B = np.stack([b, -b, A[:, 0] + np.cos(b)])
-    close(nhtp.solve_batch(lambda x, b: squares(x, A, b), np.zeros(14), 4, B).fun, [best_subset(A, b, 4) for b in B])
-    result = nhtp.solve(logistic, np.zeros(14), 4, args=(A, b > 0))
-    assert result.converged
-    close(jax.grad(logistic)(result.x, A, b > 0)[result.support], 0)

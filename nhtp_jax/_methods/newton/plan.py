@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 from ..._core.stage import Method
 from ..._kernels.hardware import CPU, Hardware
@@ -46,14 +47,31 @@ class NewtonPlan:
         self.footprint = (12 + 3 * constraints) * size + 4 * cost.largest_value + columns + metric + factors
         self.state_entries = 3 * size + metric + rows + (16 + constraints) * refit.slots + 256
 
+    @cached_property
+    def _on_cpu(self) -> "NewtonPlan":
+        return self if self.cost.hardware.is_cpu else NewtonPlan(self.description, Cost(self.cost.structure, CPU))
+
     def _steps_within(self, work: Callable[[Hardware], float]) -> float:
-        """How many steps `work` pays for. No device takes fewer than a CPU would, or it would find worse supports."""
-        plans = (
-            [self]
-            if self.cost.hardware.is_cpu
-            else [self, NewtonPlan(self.description, Cost(self.cost.structure, CPU))]
+        """How many steps `work` pays for on this device, or on a CPU if those are more."""
+        return max(work(plan.cost.hardware) / plan.step_work for plan in (self, self._on_cpu))
+
+    def _search_plan(self) -> SearchPlan:
+        """On a GPU a search takes no longer than on a CPU, unless it needs a CPU's number of steps.
+
+        The lanes of a batch share the overhead of those steps. Under tight constraints, fewer might find no feasible
+        point.
+        """
+        d, hardware = self.description, self.cost.hardware
+        counts_steps = d.items is not None or d.is_tight
+        return SearchPlan(
+            self.cost,
+            self.refit,
+            self.gradient,
+            affordable=self._steps_within(lambda h: h.search) if counts_steps else hardware.search / self.step_work,
+            step_on_cpu=None if counts_steps else self._on_cpu.step_work,
+            curved=d.counts.curved,
+            in_batch=d.items is not None and not d.is_tight,
         )
-        return max(work(plan.cost.hardware) / plan.step_work for plan in plans)
 
     def polish(self, *, careful: bool) -> Polish:
         return Polish(
@@ -83,15 +101,7 @@ class NewtonPlan:
             footprint=self.footprint,
             work=self.step_work,
         )
-        affordable, in_batch = self._steps_within(lambda hardware: hardware.search), d.items is not None
-        plan = SearchPlan(
-            self.cost,
-            self.refit,
-            self.gradient,
-            affordable=affordable,
-            curved=d.counts.curved,
-            in_batch=in_batch and not d.is_tight,
-        )
+        plan = self._search_plan()
         footprint = self.footprint + (plan.swaps.footprint if plan.swaps else 0)
         search = Search(
             plan=plan,

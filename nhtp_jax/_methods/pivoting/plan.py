@@ -8,7 +8,7 @@ from ..description import Description
 from ..finish.confirm import CompareWithStart, Confirm
 from ..finish.polish import MOST_TRIALS, Polish
 from ..finish.stored_steps import ByFactor
-from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
+from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience, most_steps
 from .search import PivotSearch
 from .stages import BackwardElimination, Evaluate, ForwardSelection, HardThresholding
 
@@ -55,16 +55,16 @@ def _move_work(hardware: Hardware, count: int, places: int) -> float:
 
 def _search(description: Description) -> PivotSearch:
     count, places, hardware = description.units.count, description.places, description.hardware
+    work = _move_work(hardware, count, places)
     if description.items is None:
-        affordable = max(device.search / _move_work(device, count, places) for device in (hardware, CPU))
-        moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
+        most = most_steps(_MOST_MOVES, work, on_cpu=_move_work(CPU, count, places))
+        moves = max(min(hardware.search / work, most), _FEWEST_MOVES)
         swaps = min(_LONGEST_WALK, int(moves / 4), 2 * count)
         pursuits = min(swaps, max(2, count // 3))
         progress, most_growth = PROGRESS, None
     else:  # nobody inspects each answer, so refuse small gains from large coefficients that cancel
         pursuits, swaps = min(places, _LONGEST_WALK), _SWAPS_IN_BATCH
         moves, progress, most_growth = min(3 * places, 3 * _LONGEST_WALK), PROGRESS_IN_BATCH, _MOST_GROWTH_IN_BATCH
-    work = _move_work(hardware, count, places)
     return PivotSearch(
         count=count,
         has_target=description.has_target,

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ..._kernels.dots import at_full_precision
 
 T = TypeVar("T")
 
@@ -145,7 +148,7 @@ def _each_loss(family: Family, predictions: Any, intercepts: Any, weights: Any) 
     return jax.vmap(family.loss, (0, 0, None))(predictions, intercepts, weights)
 
 
-_compiled_losses = jax.jit(_each_loss)
+_compiled_losses = jax.jit(partial(at_full_precision, _each_loss))
 
 
 def profiled_deviance(losses: np.ndarray, observations: float) -> np.ndarray:

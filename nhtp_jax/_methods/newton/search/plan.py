@@ -6,7 +6,7 @@ from jax import Array
 
 from ...._objective.cost import Cost
 from ...full_gradient import GradientPlan
-from ...patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience
+from ...patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience, most_steps
 from ...refit.plan import RefitPlan
 
 # Bounds on the number of steps that may pass without progress.
@@ -69,14 +69,26 @@ class SearchPlan:
     """
 
     def __init__(
-        self, cost: Cost, refit: RefitPlan, gradient: GradientPlan, *, affordable: float, curved: bool, in_batch: bool
+        self,
+        cost: Cost,
+        refit: RefitPlan,
+        gradient: GradientPlan,
+        *,
+        affordable: float,
+        step_on_cpu: float | None,
+        curved: bool,
+        in_batch: bool,
     ) -> None:
-        """`affordable` is the number of steps that `Hardware.search` pays for."""
+        """`affordable` is the number of steps that `Hardware.search` pays for.
+
+        Given `step_on_cpu`, the work of a step there, the search takes no longer than it would on a CPU.
+        """
         self.refit, self.gradient, self.structure = refit, gradient, cost.structure
         self.in_batch = in_batch
         self.step_work = refit.work + gradient.work
-        most = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
-        steps = min(max(affordable, _FEWEST_STEPS), most)
+        count = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
+        most = most_steps(count, self.step_work, on_cpu=step_on_cpu or self.step_work)
+        steps = max(min(affordable, most), _FEWEST_STEPS)
         work = steps * self.step_work
         # If even `_FEWEST_STEPS` are not affordable, only a proportionally larger gain counts as progress.
         progress = (PROGRESS_IN_BATCH if in_batch else PROGRESS) * max(1, steps / affordable)
