@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--mode", choices=MODES, default="quick", help="the same as the next three flags")
     for mode, meaning in _MEANINGS.items():
         parser.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=meaning)
-    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="a GPU also runs the gpu suite, first")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real data sets; without it they are skipped")
     parser.add_argument(
@@ -70,6 +70,8 @@ def main() -> None:
         cases = select(MODES[flags.mode], flags.names, everything=flags.all)
     except LookupError as error:
         parser.error(f"{error} in {flags.mode} mode; --list --all prints the names")
+    if flags.device == "gpu" and not flags.names:
+        cases = select(MODES[flags.mode], ["gpu"], everything=True) + [case for case in cases if case.suite != "gpu"]
     if flags.against is not None and not (flags.against / "nhtp_jax/__init__.py").exists():
         parser.error(f"--against: {flags.against} is not a checkout of nhtp_jax")
     if flags.data is not None and not (flags.data / "references.json").exists():
@@ -92,7 +94,7 @@ def main() -> None:
     config = Config(flags.mode, flags.device, flags.dtype, flags.data, tuple(flags.libsvm), oldest=oldest)
     if flags.device == "gpu" and not isolated(config, has_gpu):
         parser.error(
-            "--device gpu: JAX finds no GPU. Install the cuda extra on a machine with one, or use --device cpu."
+            "--device gpu: JAX finds no GPU. Install the cuda13 extra on a machine with one, or use --device cpu."
         )
     flags.out.mkdir(parents=True, exist_ok=True)
     failed = []

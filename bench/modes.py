@@ -10,6 +10,19 @@ _COMPILED_PEERS = ("scikit-learn OMP", "abess")
 _PRUNERS = ("magnitude", "Wanda", "SparseGPT", "nhtp_jax")
 _SIZES, _SHARES = (10, 14, 18, 22, 26, 30, 34), (0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
 _SWEPT = [(call, loss) for call in ("solve", "path", "solve_batch", "estimator") for loss in ("squares", "logistic")]
+# The most important come first, since `.ci/gpu` stops at a deadline.
+_GPU = [
+    Extra("gpu.patches"),
+    Extra("gpu.published", 256, 1024, 32, count=5000),
+    Extra("gpu.published", 512, 2048, 64, count=5000),
+    Extra("gpu.published", 8064, 1207, 30, count=1200),
+    Extra("gpu.dct", 10000, 100),
+    Extra("gpu.dct", 10000, 500),
+    Extra("gpu.logistic", 10000, 100),
+    Extra("gpu.signals"),
+    Extra("gpu.pruning"),
+    Extra("gpu.dct", 25000, 1250),
+]
 
 FULL = [
     Case("batches.patches", "cosine"),
@@ -128,14 +141,7 @@ FULL = [
     Case("paper.real", 10, names=("arcene", "colon")),
     Extra("paper.real", 30),
     Case("paper.libsvm"),
-    Extra("gpu.solve", "dct", 10000, 100),
-    Extra("gpu.solve", "dct", 10000, 500),
-    Extra("gpu.solve", "dct", 25000, 1250),
-    Extra("gpu.solve", "logistic", 10000, 100),
-    Extra("gpu.signals"),
-    Extra("gpu.patches"),
-    Extra("gpu.pruning"),
-    Extra("gpu.first_call"),
+    *_GPU,
 ]
 
 QUICK = [
@@ -186,14 +192,7 @@ QUICK = [
     Extra("objectives.run"),
     Case("paper.sweep", "gaussian", "s", points=(22,), trials=20),
     Case("paper.libsvm"),
-    Extra("gpu.solve", "dct", 10000, 100),
-    Extra("gpu.solve", "dct", 10000, 500),
-    Extra("gpu.solve", "dct", 25000, 1250),
-    Extra("gpu.solve", "logistic", 10000, 100),
-    Extra("gpu.signals"),
-    Extra("gpu.patches"),
-    Extra("gpu.pruning"),
-    Extra("gpu.first_call"),
+    *_GPU,
 ]
 
 TINY = [
@@ -223,6 +222,11 @@ TINY = [
     Case("objectives.run"),
     Case("paper.sweep", "gaussian", "s", points=(10,), trials=1),
     Case("gpu.patches", count=40),
+    Extra("gpu.dct", 256, 4),
+    Extra("gpu.published", 30, 40, 4, count=40),
+    Extra("gpu.signals", count=40),
+    Extra("gpu.logistic", 500, 4),
+    Extra("gpu.pruning", inputs=256, outputs=8),
 ]
 
 MODES = {"tiny": TINY, "quick": QUICK, "full": FULL}

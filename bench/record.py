@@ -28,6 +28,7 @@ _PACKAGES = {
     "pylops": "pylops",
     "pyscipopt": "pyscipopt",
     "spams": "spams-bin",
+    "orthogonal_matching_pursuit_gpu": "orthogonal-matching-pursuit-gpu",
 }
 
 

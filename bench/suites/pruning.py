@@ -23,17 +23,19 @@ def _output_error(w: Array, dense: Array, hessian: Array) -> Array:
     return jnp.sum((w - dense) @ hessian * (w - dense))
 
 
+def pruned_by_splitting(W: Array, H: Array, pattern: Pattern, effort: float = 1) -> nhtp.Result:
+    keywords: dict[str, Any] = {"options": nhtp.Options(effort=effort)}
+    if pattern.within == "run":
+        keywords["limits"] = (np.arange(len(H)) // 4, pattern.budget(W))
+    if pattern.within == "layer":
+        return nhtp.solve(_output_error, jnp.zeros_like(W), pattern.budget(W), args=(W, H), **keywords)
+    s = int(pattern.share * len(H))
+    return nhtp.solve_batch(_output_error, jnp.zeros(len(H), W.dtype), s, W, args=(H,), **keywords)
+
+
 def by_splitting(weights: np.ndarray, hessian: np.ndarray, pattern: Pattern, effort: float = 1) -> np.ndarray:
     with jax.enable_x64(False):
-        W, H, inputs = jnp.asarray(weights), jnp.asarray(hessian), len(hessian)
-        keywords: dict[str, Any] = {"options": nhtp.Options(effort=effort)}
-        if pattern.within == "run":
-            keywords["limits"] = (np.arange(inputs) // 4, pattern.budget(weights))
-        if pattern.within == "layer":
-            result = nhtp.solve(_output_error, jnp.zeros_like(W), pattern.budget(weights), args=(W, H), **keywords)
-        else:
-            s = int(pattern.share * inputs)
-            result = nhtp.solve_batch(_output_error, jnp.zeros(inputs), s, W, args=(H,), **keywords)
+        result = pruned_by_splitting(jnp.asarray(weights), jnp.asarray(hessian), pattern, effort)
     if not np.all(result.converged):
         raise AssertionError(f"The statuses are {np.unique(result.status)}.")
     return np.asarray(result.x, float)

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import lru_cache, partial
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -99,7 +100,7 @@ def doubling(
         with ExitStack() as stack:
             pythons = [stack.enter_context(interpreter(p, config)) for p in (sys.executable, config.oldest) if p]
             found = [_measure(pythons, call, loss, m, n, s, effort) for s in sizes]
-        for before, row in zip(found, found[1:]):
+        for before, row in pairwise(found):
             row["over half the s"] = row["ms"] / before["ms"]
         labels = {"call": f"`{call}`" if call != "estimator" else call, "loss": loss, "shape": f"{m} x {n}"}
         rows += [labels | {"effort": effort, "s": s} | row for s, row in zip(sizes, found)]

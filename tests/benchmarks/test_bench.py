@@ -12,15 +12,16 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import compilations, planted
+from helpers import close, compilations, planted
 from scipy.optimize import minimize
 from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import orthogonal_mp
 
-from bench import baselines, data, harness, layer, portfolios, pruners, record, report
+from bench import baselines, data, harness, layer, portfolios, pruners, pursuits, record, report
 from bench.cases import Case, select
 from bench.harness import Config
 from bench.modes import MODES
-from bench.suites import paper, peers
+from bench.suites import paper, peers, sweep
 
 ROOT = Path(__file__).parents[2]
 
@@ -46,6 +47,35 @@ def test_wrong_flags(flags, words):
 def test_sensing_baselines_recover_an_easy_signal(name):
     A, b, x = planted(m=80)
     np.testing.assert_allclose(baselines.SENSING[name](A / 9, b / 9, 5), x, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 40])  # the Gram matrix is stored only for the second
+def test_the_pursuits_in_jax_agree_with_scikit_learn_and_recover_easy_signals(count):
+    A, X, B = data.signals(0, count, 100, 120, 5)
+    A, noisy = np.asarray(A), np.asarray(data.with_noise(B, 0.5, 0))
+    close(pursuits.batch_omp(A, noisy, 5), orthogonal_mp(A, noisy.T, n_nonzero_coefs=5).T.reshape(X.shape))
+    close(pursuits.htp(A, B, 5), X)
+
+
+def test_the_logistic_pursuit_fits_an_easy_support():
+    A, b, x = planted(m=600, n=30, s=3)
+    y = (b + np.random.default_rng(1).logistic(size=600) > 0) * 1.0
+    found = pursuits.logistic_htp(A, y, 3, 1e-6)
+    assert np.array_equal(found != 0, x != 0) and abs(jax.grad(data.logistic)(found, A, y)[x != 0]).max() < 1e-4
+
+
+def test_a_gpu_runs_its_own_suite_first():
+    command = [sys.executable, "-m", "bench", "--device", "gpu", "--list"]
+    names = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.split()
+    assert names[0] == "gpu.patches" and "gpu.published.8064.1207.30" in names and "audit.run" in names
+
+
+@pytest.mark.slow
+def test_the_sweep_compares_neighbours_and_interpreters():
+    config = Config(oldest=Path(sys.executable))
+    first, second = sweep.doubling(config, "solve", "squares", shapes=((30, 40),), sizes=(2, 4)).rows
+    assert second["over half the s"] == second["ms"] / first["ms"] and second["objective"] < first["objective"]
+    assert first["objective over the oldest's"] == 1 and first["over the oldest JAX"] > 0
 
 
 @pytest.mark.parametrize("name", baselines.LOGISTIC)
