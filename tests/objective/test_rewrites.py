@@ -19,6 +19,8 @@ from jax.experimental.sparse import BCOO
 
 import nhtp_jax as nhtp
 from bench.audit.internals import prepared, restriction
+from nhtp_jax._objective.jaxpr.capture import capture
+from nhtp_jax._objective.jaxpr.program import run
 
 ROOT = Path(__file__).parents[2]
 rng = np.random.default_rng(0)
@@ -185,3 +187,26 @@ def test_the_cox_loss_of_the_notebook_with_tied_times():
     expected = sum(np.log(np.exp(X[times >= times[i]] @ w).sum()) - X[i] @ w for i in np.flatnonzero(observed))
     for rows in map(list, itertools.permutations(range(4))):
         close(names["cox"](X[rows], times[rows], observed[rows])(w), expected)
+
+
+_D = np.linspace(1, 2, 6)
+
+
+@pytest.mark.parametrize(
+    ("inside", "outside", "restricted"),
+    [
+        (lambda x: _D * x, lambda y: y - _D[:4], True),
+        (lambda x: x * 2.0, lambda y: _D[:4] - y, True),
+        (lambda x: x / _D, lambda y: 1.5 + y / 3.0, True),
+        (lambda x: x.real * np.exp(1j * _D), lambda y: y * y.real, True),
+        (lambda x: lax.complex(2.0 * x.real, 3.0 * x.imag), lambda y: lax.complex(1 - y.real, y.imag), False),
+        (lambda x: lax.complex(_D * x.real, x.imag / _D), lambda y: lax.complex(2 / y.real, 2 / y.imag), False),
+    ],
+)
+def test_arithmetic_between_real_and_complex_arrays(inside, outside, restricted):
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 5, 6))
+    A, x = real[1:] + 1j * imaginary[1:], real[0] + 1j * imaginary[0]
+    f = lambda x: jnp.sum(jnp.abs(outside(A @ inside(x)) - 1j) ** 2)
+    program, data = capture(lambda leaves, _: (f(*leaves), []), [x], [])
+    close(run(program.ops, dict(zip(program.leaves + program.data, [x, *data])))[program.output], f(x))
+    assert ("restricted: dense" in str(nhtp.explain(f, x, 2))) == restricted

@@ -105,6 +105,15 @@ class Scope:
     def name_of(self, variable: int) -> str | None:
         return self.producers[variable].name if variable in self.producers else None
 
+    def are_equal(self, first: int, second: int) -> bool:
+        """Whether two variables surely hold the same value. Each use of a float has a variable of its own."""
+        if not self.name_of(first) == self.name_of(second) == "scalar":
+            return first == second
+        a, b = (
+            self.store.data[op.inputs[0]][op.params["index"]] for op in map(self.producers.__getitem__, (first, second))
+        )
+        return bool(a == b)
+
     def call(self, function: Callable[..., Any], *inputs: int) -> int:
         traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*self.type(v)) for v in inputs))
         return self.read(self.inline(traced, inputs)[0])

@@ -1,6 +1,6 @@
 """Equivalent forms of an operation that are smoother or faster than the one written."""
 
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .capture import Scope
 
 _HIGHEST_POWER = 64
+_ARITHMETIC = {"add": lax.add, "sub": lax.sub, "mul": lax.mul, "div": lax.div}
 
 
 def rewrite(scope: "Scope", name: str, inputs: list[int], params: dict[str, Any]) -> int | None:
@@ -21,6 +22,8 @@ def rewrite(scope: "Scope", name: str, inputs: list[int], params: dict[str, Any]
         return _fold_transpose(scope, inputs, params)
     if name == "reduce_sum":
         return _sum_as_product(scope, inputs[0], sorted(params["axes"]))
+    if name == "complex":
+        return _join_parts(scope, *inputs)
     if name == "convert_element_type" and scope.type(inputs[0]).dtype == params["new_dtype"]:
         return inputs[0]
     if name == "reshape" and params["dimensions"] is not None:
@@ -42,6 +45,35 @@ def _broadcast_in_order(scope: "Scope", variable: int, shape: tuple[int, ...], p
         return None
     order = [places.index(place) for place in sorted(places)]
     return scope.call(lambda v: lax.broadcast_in_dim(lax.transpose(v, order), shape, sorted(places)), variable)
+
+
+def _join_parts(scope: "Scope", real: int, imaginary: int) -> int | None:
+    """Arithmetic between a complex and a real array as one operation, which keeps a sparse value sparse.
+
+    From version 0.12 on, JAX computes the real and the imaginary part of its result separately.
+    """
+    op = scope.producers.get(real)
+    if op is None or op.name not in _ARITHMETIC:
+        return None
+    for side in (0,) if op.name == "div" else (0, 1):
+        if scope.name_of(op.inputs[side]) == "real":
+            (whole,) = scope.producers[op.inputs[side]].inputs
+            if _is_imaginary_part(scope, imaginary, op, side, scope.call(lax.imag, whole)):
+                other = scope.call(
+                    partial(lax.convert_element_type, new_dtype=scope.type(whole).dtype), op.inputs[1 - side]
+                )
+                return scope.call(_ARITHMETIC[op.name], *((other, whole) if side else (whole, other)))
+    return None
+
+
+def _is_imaginary_part(scope: "Scope", variable: int, op: Op, side: int, part: int) -> bool:
+    """Whether `variable` is to the imaginary `part` what `op` is to the real part, which is its input `side`."""
+    if op.name in ("add", "sub"):
+        return variable == (scope.call(lax.neg, part) if op.name == "sub" and side else part)
+    if scope.name_of(variable) != op.name:
+        return False
+    inputs = scope.producers[variable].inputs
+    return inputs[side] == part and scope.are_equal(inputs[1 - side], op.inputs[1 - side])
 
 
 def _even_power(scope: "Scope", name: str, inputs: Any, params: dict[str, Any]) -> int:

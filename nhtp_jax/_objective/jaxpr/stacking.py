@@ -54,7 +54,8 @@ class _Part(NamedTuple):
 def call_stacked(function: Callable[..., Any], leaves: Sequence[Any], joined: Sequence[Any], data: Any) -> Any:
     """`function(leaves, data)`. `leaves` are shapes, and each array in `joined` holds a run of them with one dtype."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(list(leaves), data)
-    own, given = traced.invars[: len(leaves)], traced.invars[len(leaves) :]
+    own: list[Any] = traced.invars[: len(leaves)]
+    given = traced.invars[len(leaves) :]
     evaluation = _Evaluation(dict(zip([*traced.constvars, *given], [*traced.consts, *jax.tree.leaves(data)])))
     for (_, run), array in zip(itertools.groupby(own, lambda v: v.aval.dtype), joined):
         evaluation.share(list(run), array)
