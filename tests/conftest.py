@@ -32,8 +32,15 @@ from nhtp_jax._kernels import hardware
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # nobody reads the lowered programs' source lines
 gc.set_threshold(100_000)  # tracing makes many objects, and each collection walks all of JAX's caches
-if os.environ.get("GPU_PLAN"):
-    hardware.hardware_of = lambda arrays: hardware.GPU
+
+
+@pytest.fixture(autouse=True, scope="session")
+def plan_of_the_run():
+    """With `GPU_PLAN=1`, a CPU runs what a GPU would."""
+    with pytest.MonkeyPatch.context() as patch:
+        if os.environ.get("GPU_PLAN"):
+            patch.setattr(hardware, "hardware_of", lambda arrays: hardware.GPU)
+        yield
 
 
 @pytest.fixture

@@ -213,7 +213,7 @@ def _read_target(target: Any, layout: Layout, in_batch: bool) -> Any:
     if value.ndim > in_batch:
         wanted = "a scalar, or have one entry for each item" if in_batch else "a scalar"
         raise ValueError(f"target must be {wanted}, but has shape {value.shape}.")
-    if not isinstance(value, jax.core.Tracer) and np.isnan(value).any():
+    if not isinstance(value, jax.core.Tracer) and np.isnan(np.asarray(value)).any():
         raise ValueError("target must not be NaN. Pass None for no target.")
     return value.astype(layout.dtype)
 

@@ -36,7 +36,7 @@ def multiplier_change(
         bounds=Bounds(least, jnp.where(in_force, np.inf, least)),
         allowed=Bounds(jnp.where(z >= upper, -np.inf, zeros), jnp.where(z <= lower, np.inf, zeros)),
         noise=zeros,
-        released=in_force,
+        released=jnp.asarray(in_force),
         solve=solve,
     )
     return jnp.where(found == least, -constraints.multipliers, peak * found)

@@ -195,7 +195,7 @@ class Region:
     def _is_binding(self, constraints: ConstraintState) -> Array:
         if not self.counts.inequalities:
             return jnp.ones(self.rows, bool)
-        return self.counts.is_equality | (constraints.multipliers > 0)
+        return (constraints.multipliers > 0) | self.counts.is_equality
 
     def parts(self, face: Array, constraints: ConstraintState | None) -> tuple[Array, Array | None]:
         """Splits `face` into the mask of fixed entries, and the Jacobian with the rows outside the face set to zero."""

@@ -54,7 +54,7 @@ class Units:
     @cached_property
     def in_wide_unit(self) -> np.ndarray:
         """Whether each coordinate shares its unit with another."""
-        return np.zeros(self.size, bool) if self.owner is None else np.append(self.sizes, 1)[self.owner] > 1
+        return np.zeros(self.size, bool) if self.owner is None else np.append(self.sizes > 1, False)[self.owner]
 
     @cached_property
     def equal(self) -> bool:

@@ -58,7 +58,10 @@ class Perspective:
         diagonal = problem.oracle.diagonal(problem.working_sets(problem.used(x)[None], problem.places)[0][0], x)
         left = np.fmax(diagonal - np.sum(response * rows, axis=0), LEAST_CURVATURE * problem.curvature)
         mean = lambda values: problem.total(values) / problem.units.sizes
-        own = stored and stored.hessian - np.diag(problem.ridge)
+        quadratic = None
+        if stored is not None:
+            own = stored.hessian - np.diag(problem.ridge)
+            quadratic = stored.slope - stored.centre @ own, own
         return fista.Setting(
             s=problem.s,
             ridge=mean(self._ridge),
@@ -68,7 +71,7 @@ class Perspective:
             response=response,
             lower=problem.lower if problem.is_bounded else None,
             upper=problem.upper if problem.is_bounded else None,
-            stored=stored and (stored.slope - stored.centre @ own, own),
+            stored=quadratic,
         )
 
     def split(self, nodes: Nodes, ranking: Ranking) -> Nodes:

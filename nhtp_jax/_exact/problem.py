@@ -47,7 +47,7 @@ class SubsetProblem:
 
     @property
     def is_bounded(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over each unit, along the last axis."""

@@ -25,6 +25,7 @@ _HESSIAN_STEPS = 30
 _HESSIAN_SHARE, _HESSIAN_SHARE_IN_BATCH = 0.5, 3
 _LARGEST_HESSIAN = 2**30  # entries, if the user asks for a method that stores the Hessian
 _LARGEST_TO_SPLIT = 2**28  # entries of the Hessian, if "auto" is to choose splitting
+_QUICK_TO_DECOMPOSE = 2**24  # entries, which take seconds
 _FEWEST_TO_SPLIT = 128  # places. With fewer, pivoting is quick and finds better supports.
 _TALL = 4  # f is compressed if its gradient costs this many times a product with a square matrix
 
@@ -98,11 +99,15 @@ def _takes(description: Description, name: str, structure: Structure, slices: Sl
 
 
 def _splitting_pays(description: Description, cost: Cost, slices: Slices, *, hessian_pays: bool) -> bool:
-    """Whether the support is large, all items share the Hessian, and a product with it is not far slower than f."""
+    """Whether the support is large, all items share the Hessian, and a product with it is not far slower than f.
+
+    Decomposing a large Hessian takes minutes, which is out of proportion unless f's data is nearly as large.
+    """
     d, size = description, slices.units.size
     is_large = d.places >= _share_to_split(d, cost.structure, slices, can_pivot=hessian_pays) * d.units.count
     is_dense = d.hardware.multiply * size * d.layout.size <= 8 * cost.gradient_of_many and size**2 <= _LARGEST_TO_SPLIT
-    return is_large and d.shares_hessian and (hessian_pays or is_dense)
+    is_in_proportion = size**2 <= max(_QUICK_TO_DECOMPOSE, 8 * cost.data_entries)
+    return is_large and d.shares_hessian and (hessian_pays or (is_dense and is_in_proportion))
 
 
 def _share_to_split(description: Description, structure: Structure, slices: Slices, *, can_pivot: bool) -> float:
@@ -124,13 +129,16 @@ def _hessian_pays(description: Description, newton: NewtonPlan) -> bool:
     cost, hardware, size = newton.cost, description.hardware, description.layout.size
     share = _HESSIAN_SHARE if description.items is None else _HESSIAN_SHARE_IN_BATCH * description.shares_hessian
     worth = max(_HESSIAN_STEPS * (newton.refit.work + cost.gradient), share * hardware.search)
-    return cost.structure.quadratic and size**2 <= hardware.dense_entries and 2 * size * cost.gradient_of_many <= worth
+    room = (
+        hardware.dense_entries if description.items is not None and description.shares_hessian else cost.dense_entries
+    )
+    return cost.structure.quadratic and size**2 <= room and 2 * size * cost.gradient_of_many <= worth
 
 
 def _columns_pay(kept: Cost, plain: Cost) -> bool:
     """Whether to keep an operator's columns: they fit, and using or computing one is not far slower than f."""
     places = kept.structure.places
-    fits, evaluation = kept.block_entries(places) <= kept.hardware.dense_entries, plain.restricted_gradient(places)
+    fits, evaluation = kept.block_entries(places) <= kept.dense_entries, plain.restricted_gradient(places)
     return fits and max(kept.restricted_gradient(places), kept.column) <= 2 * evaluation
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from .._kernels.hardware import Hardware
+from .._kernels.hardware import CPU, Hardware
 from .jaxpr.program import Op, Type
 from .structure import Structure
 
@@ -36,6 +36,9 @@ class Cost:
 
     def __init__(self, structure: Structure, hardware: Hardware) -> None:
         self.structure, self.hardware = structure, hardware
+        self.data_entries = sum(structure.program.types[v].size for v in structure.program.data)
+        # The most entries of one dense matrix. A GPU has room for more than a CPU, but only large data may claim it.
+        self.dense_entries = min(hardware.dense_entries, max(CPU.dense_entries, 2 * self.data_entries))
         restricted = {product.op for product in structure.products} | structure.sums
         rest = [
             op for op in structure.ops if op not in restricted and not structure.placements.keys() & set(op.outputs)
@@ -98,7 +101,7 @@ class Cost:
 
     def fits(self, rows: int, length: int) -> bool:
         """Whether there is memory for a matrix of this shape, and for f's intermediate values once for each row."""
-        most = self.hardware.dense_entries
+        most = self.dense_entries
         data = sum(product.entries for product in self.structure.products if not product.is_sparse)
         allowed = max(most, min(2 * data, 16 * most))  # tall data has long columns
         return rows * length <= most and rows * self.largest_value <= allowed

@@ -79,7 +79,8 @@ class CurvaturePlan:
         """Whether the blocks fit in memory, and inverting them costs no more than forming them or a short search."""
         entries, hardware = count * width**2, self.cost.hardware
         fits = entries <= max(_GROUP_BLOCK_ENTRIES, 16 * self.structure.units.size)
-        return fits and entries * width * hardware.elementwise <= max(hardware.search, width * self.cost.gradient) / 4
+        inverting = width * (entries * hardware.elementwise + hardware.wait)
+        return fits and inverting <= max(hardware.search, width * self.cost.gradient) / 4
 
     def _groups_span_columns(self) -> bool:
         return any(p.columns_per_unit > 1 for p in self.structure.products)

@@ -26,7 +26,7 @@ class Constraints(NamedTuple):
 
     @property
     def is_bounded(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     @property
     def excludes_zero(self) -> np.ndarray:

@@ -73,7 +73,9 @@ def test_a_gpu_runs_its_own_suite_first():
 @pytest.mark.slow
 def test_the_sweep_compares_neighbours_and_interpreters():
     config = Config(oldest=Path(sys.executable))
-    first, second = sweep.doubling(config, "solve", "squares", shapes=((30, 40),), sizes=(2, 4)).rows
+    tables = sweep.doubling(config, "solve", "squares", shapes=((30, 40),), sizes=(2, 4))
+    (first, second), (worst,) = (table.rows for table in tables)
+    assert worst["over the oldest JAX, at most"] == max(row["over the oldest JAX"] for row in (first, second))
     assert second["over half the s"] == second["ms"] / first["ms"] and second["objective"] < first["objective"]
     assert first["objective over the oldest's"] == 1 and first["over the oldest JAX"] > 0
 

@@ -36,6 +36,16 @@ def plan_for(shape, s, **keywords):
     return nhtp.explain(change, shaped(*shape), s, args=(shaped(*shape), shaped(shape[-1], shape[-1])), **keywords)
 
 
+@pytest.mark.parametrize("transforms", [1, 2, 4])
+def test_auto_decomposes_no_huge_hessian_for_an_operator_with_little_data(transforms):
+    def f(x, y):
+        for _ in range(transforms):
+            x = jnp.fft.irfft(y[:4097] * jnp.fft.rfft(x))
+        return jnp.sum((x - y) ** 2)
+
+    assert nhtp.explain(f, np.zeros(8192), 2500, args=(np.ones(8192),)).method == "newton"
+
+
 def test_auto_splits_only_a_large_support():
     assert plan_for((768,), 384).method == plan_for((3072,), 1536).method == "splitting"
     assert plan_for((768,), None, limits=(np.arange(768) // 4, 2)).method == "splitting"

@@ -102,6 +102,15 @@ def test_an_item_of_a_batch_takes_as_many_steps_on_a_gpu_as_on_a_cpu(method):
     assert steps(on_gpu) == pytest.approx(steps(on_cpu))
 
 
+@pytest.mark.parametrize("groups", [None, np.minimum(np.arange(4500), 3000)], ids=["plain", "a wide group"])
+def test_a_lone_solve_plans_no_matrix_far_larger_than_its_data(groups, gpu_plan):
+    f, data = lambda x, A, b: squares(x, A, b) + x @ x, (np.ones((200, 4500)), np.ones(200))
+    plan = nhtp.explain(f, np.zeros(4500), 1, args=data, groups=groups)
+    assert not plan.shared_hessian and plan.memory < (
+        1e7 if groups is None else 1e8
+    )  # the group gets a Cholesky factor
+
+
 def test_sizes_follow_the_memory_that_is_free(monkeypatch):
     def with_in_use(in_use):
         stats = {"bytes_limit": 60 * 2**30, "bytes_in_use": in_use * 2**30}
@@ -112,7 +121,7 @@ def test_sizes_follow_the_memory_that_is_free(monkeypatch):
     assert with_in_use(0) == with_in_use(25) == hardware.GPU  # so the programs stay compiled
     for free in (20, 5, 1, 0.1):
         table = with_in_use(60 - free)
-        assert free / 8 < table.scratch_bytes / 2**30 < free / 2 and 5 * 8 * table.dense_entries < table.scratch_bytes
+        assert free / 7 < table.scratch_bytes / 2**30 <= free / 3 and 40 * table.dense_entries < table.scratch_bytes
 
 
 def test_explain_names_the_solver_that_a_gpu_runs(gpu_plan):

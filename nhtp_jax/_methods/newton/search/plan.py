@@ -39,7 +39,7 @@ class SwapPlan:
         self.calibrates = units.width == 1 and not structure.quadratic and not gradient.has_constraints
         self.shuns_known = gradient.has_constraints and not (structure.quadratic or curved)
         calibrating = self.calibrates * (places + 4 * shortlist) * cost.rest_of_many / 2
-        short_fits = cost.fits(wide, wide) and pairs <= hardware.dense_entries
+        short_fits = cost.fits(wide, wide) and pairs <= cost.dense_entries
 
         # Ranking every unit needs the exact diagonal, but finds candidates that the gradient alone does not show.
         rows = cost.hessian_rows(slots)

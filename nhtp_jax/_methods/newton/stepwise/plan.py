@@ -45,7 +45,7 @@ class StepwisePlan:
         self.footprint = (4 * places + 2 * self.probes) * size + 3 * self.chunk(places) * self._product_entries
 
         can_rank = not self.sketches or bool(affine_arguments(structure))
-        fits = places * size <= 2 * hardware.dense_entries
+        fits = places * size <= 2 * cost.dense_entries
         self.affordable = can_rank and fits and places * self.work <= _MOST_WORK * hardware.search
         self.restart_steps = min(STEPS_FOR_EACH_PLACE * places, _MOST_WORK * hardware.search / self.work)
 
