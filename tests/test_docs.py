@@ -19,7 +19,9 @@ PAGES = {page.name: EXAMPLE.findall(page.read_text("utf-8")) for page in [ROOT /
     "page",
     [pytest.param(name, marks=[pytest.mark.slow] * (name != "README.md")) for name in sorted(PAGES) if PAGES[name]],
 )
-def test_examples(page, capsys):
+def test_examples(page, capsys, request):
+    if page == "speed.md":  # it prints a plan
+        request.getfixturevalue("cpu_plan")
     names, agrees = {}, doctest.OutputChecker().check_output
     with jax.enable_x64(False):
         for code, shown in PAGES[page]:

@@ -10,6 +10,7 @@ from helpers import close, hidden, logistic, planted, squares
 
 import nhtp_jax as nhtp
 
+pytestmark = pytest.mark.device
 QUICK = nhtp.Options(effort=0)
 A, clean, truth = planted(m=40, n=20, s=3)
 b = clean + 0.1 * np.random.default_rng(1).standard_normal(40)

@@ -10,6 +10,8 @@ from helpers import close, hidden, planted, squares
 import nhtp_jax as nhtp
 from nhtp_jax import Options, Status
 
+pytestmark = pytest.mark.device
+
 
 def fit(A, b, s, x0=None, f=squares, **keywords):
     return nhtp.solve(f, np.zeros(A.shape[1], A.dtype) if x0 is None else x0, s, args=(A, b), **keywords)
@@ -193,7 +195,7 @@ def test_huber_with_no_curvature_at_the_start(dtype):
 
 
 @pytest.mark.slow
-def test_a_loss_that_curves_on_few_rows_finds_the_support_beside_an_intercept():
+def test_a_loss_that_curves_on_few_rows_finds_the_support_beside_an_intercept(cpu_plan):
     for seed in range(12):
         A, b, x = planted(seed)
         f = lambda p, A=A + 3, b=b + 5: optax.huber_loss(A @ p[1:] + p[0], b, delta=0.02).sum()
@@ -223,7 +225,7 @@ def test_max_iter_gives_a_feasible_point_no_worse_than_the_start(max_iter):
 
 
 @pytest.mark.slow
-def test_large_supports_use_conjugate_gradients(dtype):
+def test_large_supports_use_conjugate_gradients(dtype, cpu_plan):
     problem = nhtp.problems.gaussian(jax.random.key(0), 1600, 3000, 320)
     assert nhtp.explain(problem.f, problem.x0, 320, args=problem.args).newton_solver == "conjugate gradients"
     result = nhtp.solve(problem.f, problem.x0, 320, args=problem.args, options=Options(effort=0))

@@ -12,6 +12,8 @@ from jax.experimental.sparse import BCOO
 
 import nhtp_jax as nhtp
 
+pytestmark = pytest.mark.device
+
 
 def nearest(c, s, **keywords):
     return nhtp.solve(squares, jnp.zeros(len(c)), s, args=(jnp.eye(len(c)), jnp.array(c, float)), **keywords)
@@ -202,7 +204,7 @@ def test_wrong_sizes(sizes):
 
 
 @pytest.mark.slow
-def test_a_wide_group_gets_no_block_that_costs_more_than_its_data():
+def test_a_wide_group_gets_no_block_that_costs_more_than_its_data(cpu_plan):
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((200, 4500)), rng.standard_normal(200)
     f, keywords = lambda x: jnp.sum((A @ x - b) ** 2) + x @ x, {"groups": np.minimum(np.arange(4500), 3000)}

@@ -125,7 +125,7 @@ def test_a_cap_on_a_norm_that_is_zero_on_many_supports(dtype):
 
 
 @pytest.mark.slow
-def test_a_large_support_by_conjugate_gradients():
+def test_a_large_support_by_conjugate_gradients(cpu_plan):
     c = np.random.default_rng(0).uniform(0, 1, 6000)
     keywords = {"bounds": (0, 0.7), "inequalities": lambda x: x.sum() - 1500, "options": QUICK}
     f, largest = lambda x: jnp.sum((x - c) ** 2), c * (c >= np.sort(c)[-3000])

@@ -14,6 +14,7 @@ from nhtp_jax._kernels.linear import conjugate_gradients, factor
 from nhtp_jax._kernels.matrices import Dense, Sparse
 from nhtp_jax._kernels.selection import largest
 
+pytestmark = pytest.mark.device
 SHAPE = (301, 7001)  # too large for a cache, and divided by no step
 
 

@@ -13,7 +13,7 @@ shared_objectives = cache(objectives)  # several heuristics have one baseline
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LOWER_THE_OBJECTIVE)
-def test_the_objective_rises_without_it(name, optimised):
+def test_the_objective_rises_without_it(name, optimised, cpu_plan):
     *_, effort, (family, *_) = HEURISTICS[name]
     without, baseline = (shared_objectives(method_of(name), effort, (family,), 16, off)[family] for off in (name, None))
     assert ratio(without, baseline) > 1.005

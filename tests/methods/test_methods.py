@@ -14,6 +14,7 @@ from helpers import best_subset, close, compilations, correlated, logistic, plan
 import nhtp_jax as nhtp
 from nhtp_jax import Options, Status
 
+pytestmark = pytest.mark.device
 A, b = correlated(0, 30, 14)
 both = pytest.mark.parametrize("method", ["newton", "pivoting"])
 every = pytest.mark.parametrize("method", ["newton", "pivoting", "splitting"])
@@ -170,7 +171,7 @@ def test_nothing_below_the_api_imports_it():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 33, 80, 159, 264, 346])
-def test_columns_that_only_help_together_are_found(seed):
+def test_columns_that_only_help_together_are_found(seed, cpu_plan):
     rng = np.random.default_rng(seed)
     factors = rng.standard_normal((60, 3))
     A = factors @ rng.standard_normal((3, 16)) + 0.2 * rng.standard_normal((60, 16))

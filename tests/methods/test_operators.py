@@ -122,7 +122,7 @@ def test_dynamic_programming_agrees_with_enumeration():
 
 
 @pytest.mark.slow
-def test_steps_come_close_to_dynamic_programming(dtype):
+def test_steps_come_close_to_dynamic_programming(dtype, cpu_plan):
     for seed in range(4):
         y = operators.steps(seed, LENGTH, 8).astype(dtype)
         optimum = best_segmentation(y.astype(float), 8)
@@ -266,7 +266,7 @@ def test_wide_groups_swap_though_nothing_is_crowded():
 
 
 @slow
-def test_the_work_on_an_ill_posed_operator_is_bounded(monkeypatch):
+def test_the_work_on_an_ill_posed_operator_is_bounded(monkeypatch, cpu_plan):
     products, n = [], 2**13
     response, y = np.exp(-((np.fft.rfftfreq(n) / 0.02) ** 2)), np.random.default_rng(0).standard_normal(n)
 

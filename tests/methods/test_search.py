@@ -13,6 +13,8 @@ from scipy.special import expit
 import nhtp_jax as nhtp
 from nhtp_jax import Options, problems
 
+pytestmark = pytest.mark.device
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from bench import layer, pruners
 from bench.pruners import PATTERNS
 from nhtp_jax import Options, Status
 
+pytestmark = pytest.mark.device
 SPLITTING = Options(method="splitting")
 LAYER = layer.synthetic(0, 256, 6, samples=1024)
 RUNS = (np.arange(256) // 4, 2)

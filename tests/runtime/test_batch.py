@@ -18,6 +18,7 @@ from nhtp_jax._runtime.batches import over_chunks
 from nhtp_jax._runtime.driver import Driver
 from nhtp_jax._runtime.solver import solver_for
 
+pytestmark = pytest.mark.device
 QUICK = nhtp.Options(effort=0)
 A = planted()[0]
 X = np.stack([planted(seed)[2] for seed in range(21)])
@@ -99,7 +100,7 @@ def test_an_error_on_one_thread_ends_the_batch():
     assert len(started) < 250
 
 
-def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
+def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch, cpu_plan):
     monkeypatch.setattr(batch_layout, "_cores", lambda: 2)
     threads = []
     for product in (jnp.matmul, jnp.linalg.solve):
@@ -111,7 +112,7 @@ def test_a_library_call_in_f_keeps_a_batch_on_one_thread(monkeypatch):
     assert threads == [2, 1]
 
 
-def test_few_lanes_step_together_if_their_columns_outweigh_the_shared_matrix():
+def test_few_lanes_step_together_if_their_columns_outweigh_the_shared_matrix(cpu_plan):
     def lanes(rows, columns):
         keywords = Keywords(args=(np.zeros((rows, columns)),))
         f = lambda x, y, A: jnp.sum(jnp.logaddexp(0, -y * (A @ x)))

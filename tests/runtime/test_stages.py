@@ -12,6 +12,7 @@ from nhtp_jax._methods.finish.polish import Polish
 from nhtp_jax._runtime import alone
 from nhtp_jax.estimators import SparseRegressor
 
+pytestmark = pytest.mark.device
 A, b = correlated(0, 40, 200)
 
 
@@ -56,7 +57,7 @@ def test_slices_from_the_host_give_the_answer_of_one_program():
 
 
 @pytest.mark.slow
-def test_slices_that_hand_on_their_gathered_columns_give_the_same_answer(monkeypatch):
+def test_slices_that_hand_on_their_gathered_columns_give_the_same_answer(monkeypatch, cpu_plan):
     A, b, _ = planted(m=1100, n=3000, s=32)
     data = jnp.asarray(A), jnp.asarray(b + np.cos(b))
     solve = lambda: nhtp.solve(squares, np.zeros(3000), 32, args=data, options=Options(effort=0.05))
