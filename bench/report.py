@@ -38,21 +38,22 @@ def ratios(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     return {"rows": rows, "note": ""}
 
 
-def _machine(results: list[dict[str, Any]]) -> str:
-    describe = lambda r: (
-        "{mode} mode, {dtype}, on {hardware}; ".format(**r) + ", ".join(f"{k} {v}" for k, v in r["versions"].items())
-    )
-    return "\n\n".join(f"Measured in {line}." for line in dict.fromkeys(map(describe, results)))
+def _machine(settings: dict[str, dict[str, Any]]) -> str:
+    suites: dict[str, list[str]] = {}
+    for suite, setting in settings.items():
+        versions = ", ".join(f"{package} {version}" for package, version in setting["versions"].items())
+        suites.setdefault("{mode} mode, {dtype}, on {hardware}; ".format(**setting) + versions, []).append(f"`{suite}`")
+    return "\n".join(f"- {', '.join(names)}: {setting}." for setting, names in suites.items())
 
 
-def read(folder: Path) -> tuple[list[dict[str, Any]], dict[str, dict[str, Any]]]:
-    """The setting of each suite in a folder, and the tables by name. Those of one name are joined."""
-    suites, tables = [json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))], {}
-    for table in (table for suite in suites for case in suite["cases"] for table in case["tables"]):
+def read(folder: Path) -> tuple[dict[str, dict[str, Any]], dict[str, dict[str, Any]]]:
+    """The setting of each suite in a folder, and the tables, both by name. Tables of one name are joined."""
+    suites, tables = {file.stem: json.loads(file.read_text()) for file in sorted(folder.glob("*.json"))}, {}
+    for table in (table for suite in suites.values() for case in suite["cases"] for table in case["tables"]):
         joined = tables.setdefault(table["name"], table | {"rows": []})
         joined["rows"] += table["rows"]
         joined["note"] = joined["note"] or table["note"]
-    return [suite["setting"] for suite in suites if suite["setting"]], tables
+    return {name: suite["setting"] for name, suite in suites.items() if suite["setting"]}, tables
 
 
 def write_docs(folder: Path, docs: Path) -> None:

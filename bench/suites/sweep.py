@@ -1,10 +1,11 @@
 """Looks for cliffs: a time that jumps from one `s` to the next, or from the oldest JAX to this one."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import lru_cache, partial
 from itertools import pairwise
+from statistics import geometric_mean
 from typing import Any
 
 import jax.numpy as jnp
@@ -86,6 +87,14 @@ def _measure(pythons: list[Any], *case: Any) -> Row:
     return row | {"over the oldest JAX": times[0] / times[1], "objective over the oldest's": values[0] / values[1]}
 
 
+def _worst(rows: list[Row]) -> Row:
+    worst = {key: rows[0][key] for key in ("call", "loss")}
+    worst["doubling s, at most"] = max(row["over half the s"] or 0 for row in rows)
+    if ratios := [row["over the oldest JAX"] for row in rows if "over the oldest JAX" in row]:
+        worst |= {"over the oldest JAX, at most": max(ratios), "geometric mean": geometric_mean(ratios)}
+    return worst
+
+
 def doubling(
     config: Config,
     call: str,
@@ -94,7 +103,7 @@ def doubling(
     *,
     shapes: tuple[tuple[int, int], ...] = ((256, 1024), (4000, 300), (1000, 4000)),
     sizes: tuple[int, ...] = (4, 8, 16, 32, 64, 128),
-) -> Table:
+) -> Iterator[Table]:
     rows = []
     for m, n in progress(shapes, "shapes"):
         with ExitStack() as stack:
@@ -104,4 +113,5 @@ def doubling(
             row["over half the s"] = row["ms"] / before["ms"]
         labels = {"call": f"`{call}`" if call != "estimator" else call, "loss": loss, "shape": f"{m} x {n}"}
         rows += [labels | {"effort": effort, "s": s} | row for s, row in zip(sizes, found)]
-    return Table("sweep", "Warm time as s doubles", rows)
+    yield Table("sweep", "Warm time as s doubles", rows)
+    yield Table("cliffs", "The worst rows", [_worst(rows)])
