@@ -27,8 +27,7 @@ def at_full_precision(function: Callable[..., T], *arrays: Any) -> T:
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
-        # As one call, the body is not traced again in each branch.
-        highest, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arrays)
+        highest, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     quick, leaves = _Rewriter(_for_cpu).value(highest), jax.tree.leaves(arrays)
     if quick is highest:
         results = core.jaxpr_as_fun(highest)(*leaves)
