@@ -44,7 +44,8 @@ class Limits:
         return jnp.where(take(jnp.concatenate(kept), positions[:count], True), ranks, 0)
 
     def _counts_of(self, table: np.ndarray) -> np.ndarray | Array:
-        counts = self.counts[self.labels[table[:, 0]]]
+        labels = self.labels.take(table[:, 0])
+        counts = self.counts.take(labels)
         return jnp.full(len(counts), counts[0]) if (counts == counts[0]).all() else counts
 
     @cached_property

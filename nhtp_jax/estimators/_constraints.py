@@ -41,7 +41,8 @@ class Constraints(NamedTuple):
     def support(self, nonzero: np.ndarray) -> np.ndarray:
         """The mask of features that a model uses, given the indices of those with a coefficient."""
         chosen = np.zeros(len(self.labels), bool)
-        chosen[self.labels[nonzero[~self.forced[nonzero]]]] = True
+        counted = nonzero[~self.forced.take(nonzero)]
+        chosen[self.labels.take(counted)] = True
         return chosen[self.labels] | self.forced
 
 
