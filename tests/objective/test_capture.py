@@ -148,7 +148,7 @@ def test_a_custom_root_gives_the_right_answer_and_shares_a_compilation(root):
         y = np.array([0.1, -2, 0.5])
         with compilations() as seen:
             result = nhtp.solve(lambda x, k=k, y=y: jnp.sum((root(x, k) - y) ** 2), np.zeros(3), 2, options=QUICK)
-        close(result.x, (y**3 + k * y) * [0, 1, 1])
+        np.testing.assert_allclose(result.x, (y**3 + k * y) * [0, 1, 1], rtol=1e-6)  # f resolves x to about 1e-7
     assert not seen
 
 
