@@ -47,7 +47,9 @@ def is_stationary(newton: Newton, fit: Fit, *, stalled: Array, may_cancel: Array
     levels_off = (fall <= 1e-2 * reach) & (straight_fall <= usual_tol * reach)
     # Far enough along a line on which f does not curve, rounding z hides any slope.
     is_resolved = jnp.where(may_cancel, blur / epsilon, blur) <= 1e-2 * (jnp.abs(halved - value) + level)
-    return levels_off & is_resolved & (within_tol | lost_in_f | lost_in_z)
+    # Huge coefficients that cancel make the rounding large, but that does not make a large gain negligible.
+    is_slight = gain <= max(1e-3, usual_tol) * (jnp.abs(halved - value) + level)
+    return levels_off & is_resolved & (within_tol | (is_slight & (lost_in_f | lost_in_z)))
 
 
 def none_can_join(
