@@ -33,7 +33,7 @@ def _peer(function: Callable[..., jax.Array], *args: Any) -> tuple[np.ndarray, R
 
 
 def _torch(config: Config, A: np.ndarray, B: np.ndarray, s: int) -> tuple[np.ndarray, Row]:
-    algorithms = ["v0"] if on_gpu() else ["v0", "v0_blas"]
+    algorithms = ["v0"] if on_gpu() or A.dtype != np.float64 else ["v0", "v0_blas"]  # all that it offers there
     runs = [_run(pursuits.torch_omp(A, B, s, name), lambda X: X.cpu().numpy()) for name in algorithms]
     return min(runs, key=lambda run: run[1]["seconds"])
 
