@@ -49,4 +49,7 @@ def fit(
 
     box = Box(in_slots(problem.lower, slots), in_slots(problem.upper, slots), typical + ridge)
     z = in_slots(problem.start if start is None else start, slots)
-    return Fits(slots, minimise(evaluate, z, box, magnitude=problem.level))
+    found = minimise(evaluate, z, box, magnitude=problem.level)
+    is_inside = (((box.lower < found.z) & (found.z < box.upper)) | ~is_live).all(axis=1)
+    is_squares = model is None and problem.oracle.structure.quadratic and not problem.cancels
+    return Fits(slots, found._replace(is_squares=is_inside & is_squares))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._constraints.bounds import Bounds, held
-from .problem import EPSILON, ROUNDING, magnitude_of
+from .problem import EPSILON, ROUNDING, magnitude_of, residual_rounding
 
 _MOST_TRIALS = 100
 _DAMPING = 1e-12  # added to the diagonal after Jacobi scaling, so that dependent columns still give a step
@@ -40,6 +40,7 @@ class Minima(NamedTuple):
     magnitude: np.ndarray  # the size of the terms of f at `z`, with which rounding error scales
     trials: np.ndarray
     unseen: np.ndarray  # the part of the magnitude that does not depend on `z`
+    is_squares: np.ndarray | bool = False  # f is a quadratic that does not cancel, and no bound is active
 
     @property
     def is_stationary(self) -> np.ndarray:
@@ -55,10 +56,13 @@ class Minima(NamedTuple):
     def bound(self) -> np.ndarray:
         """A lower bound on each minimum: the least value of the tangent plane within `_REACH`, less rounding error.
 
-        It is -inf for a fit that is not stationary.
+        It is -inf for a fit that is not stationary. For a quadratic, only the damping keeps the decrement from being
+        the distance to the minimiser.
         """
         margin = _REACH * self.decrement * np.sqrt(self.magnitude) + ROUNDING * self.magnitude
-        return np.where(self.is_stationary, self.value - margin, -np.inf)
+        distance = self.decrement + np.sqrt(_DAMPING * self.magnitude)
+        sharp = _REACH * self.decrement * distance + residual_rounding(self.value, self.magnitude)
+        return np.where(self.is_stationary, self.value - np.where(self.is_squares, sharp, margin), -np.inf)
 
 
 def minimise(evaluate: Evaluate, start: np.ndarray, box: Box, *, magnitude: np.ndarray | float) -> Minima:
@@ -96,7 +100,7 @@ def minimise(evaluate: Evaluate, start: np.ndarray, box: Box, *, magnitude: np.n
         # A decrement that has stopped falling is taken for rounding error, and gets the looser tolerance.
         tolerance = np.where(decrement > best.decrement[moved] / 1.2, _STATIONARY, 16 * EPSILON)
         finished[moved] = decrement <= tolerance * np.sqrt(magnitude)
-        for field, new in zip(best, (z, value, hessian, decrement, magnitude)):
+        for field, new in zip(best[:5], (z, value, hessian, decrement, magnitude)):
             field[moved] = new
         active = np.flatnonzero(~finished & (best.trials < _MOST_TRIALS))
     return best

@@ -21,6 +21,9 @@ class SubsetProblem:
         curvature: A positive, typical value of each diagonal entry of the Hessian of f.
         start: The point from which fits start. It is the best point on the empty support, if f is finite there.
         level: `abs(f)` at the best point on the empty support. If that is not finite, the first incumbent's is used.
+        cancels: Whether f is the small difference of large terms, as in `x @ Q @ x - 2 * c @ x + b @ b`. Otherwise its
+            error is only `residual_rounding`.
+        floor: A value of f within this of zero is an exact fit.
     """
 
     oracle: Oracle
@@ -33,6 +36,8 @@ class SubsetProblem:
     curvature: np.ndarray
     start: np.ndarray
     level: float
+    cancels: bool = True
+    floor: float = 0.0
 
     @cached_property
     def owner(self) -> np.ndarray:
@@ -77,6 +82,11 @@ class SubsetProblem:
 def magnitude_of(values: np.ndarray, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     """Estimates the size of the terms of f at each row of `x`. Rounding error scales with it, even if they cancel."""
     return np.abs(values) + np.sum(curvature * x**2, axis=-1)
+
+
+def residual_rounding(values: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
+    """The error of a sum of squares, in which only the residuals cancel. Near a good fit it is far below `ROUNDING`."""
+    return ROUNDING * (np.abs(values) + np.sqrt(np.abs(values) * magnitude) + ROUNDING * magnitude)
 
 
 def _positions(flags: np.ndarray, length: int) -> np.ndarray:

@@ -8,9 +8,7 @@ from .fits import Fits, fit
 from .problem import SubsetProblem
 
 _LEAST_GAP = 1e-9  # rounding error would keep a smaller gap from closing
-_ZERO = (
-    1e-11  # abs(f) below this share of `SubsetProblem.level` is an exact fit, for which a relative gap means nothing
-)
+_ZERO = 1e-11  # at an exact fit a relative gap means nothing, so bounds must reach this share of `SubsetProblem.level`
 
 
 class Entry(NamedTuple):
@@ -54,11 +52,11 @@ class Ranking:
 
     def _tolerance(self, values: np.ndarray | float) -> np.ndarray:
         zero = _ZERO * self.problem.level
-        return np.where(np.abs(values) <= zero, zero, 0.999 * self._gap * np.abs(values))
+        return np.where(np.abs(values) <= self.problem.floor, zero, 0.999 * self._gap * np.abs(values))
 
     def gap_to(self, bound: float) -> float:
         value, zero = self.entries[0].value, _ZERO * self.problem.level
-        if abs(value) <= zero and value - bound <= zero:
+        if abs(value) <= self.problem.floor and value - bound <= zero:
             return 0.0
         return (value - bound) / abs(value) if value else np.inf
 

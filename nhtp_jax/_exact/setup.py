@@ -10,7 +10,7 @@ from .fits import fit
 from .nested import NestedFits
 from .oracle import Oracle
 from .perspective import Perspective
-from .problem import EPSILON, SubsetProblem
+from .problem import EPSILON, ROUNDING, SubsetProblem, in_slots, residual_rounding
 from .quadratic import Quadratic, is_definite
 from .tableau import Tableau
 from .tree import Relaxation
@@ -51,12 +51,26 @@ def problem_at(oracle: Oracle, x: np.ndarray, *, s: int, ridge: float, bounds: A
         problem, curvature=np.where(is_known, curvature, curvature[is_known].mean() if is_known.any() else 1)
     )
     fits = fit(problem, members, places=problem.places, start=x)
-    (value, empty), start = fits.minima.value, fits.x(problem)[1]
-    if np.isfinite(empty):
-        return replace(problem, start=start, level=float(abs(empty)))
-    # f is not finite on the empty support, so fits start with each counted entry at the incumbent's mean nonzero.
-    start = np.where(is_counted, np.clip(x[is_counted & (x != 0)].mean(), lower, upper), x)
-    return replace(problem, start=start, level=float(abs(value)))
+    (value, empty), (best, start) = fits.minima.value, fits.x(problem)
+    if not np.isfinite(empty):  # fits then start with each counted entry at the incumbent's mean nonzero
+        start, empty = np.where(is_counted, np.clip(x[is_counted & (x != 0)].mean(), lower, upper), x), value
+    magnitude = abs(empty) + fits.minima.magnitude[0]
+    cancels = _cancels(problem, best, noise=residual_rounding(value, magnitude))
+    floor = float(ROUNDING * magnitude * (1 if cancels else 16 * ROUNDING))
+    return replace(problem, start=start, level=float(abs(empty)), cancels=cancels, floor=floor)
+
+
+def _cancels(problem: SubsetProblem, x: np.ndarray, *, noise: np.ndarray) -> bool:
+    """Whether the values of f near `x` are less accurate than `noise`, as shown by tiny steps of the largest entry."""
+    chosen, slots = problem.working_sets(problem.used(x)[None], problem.places)
+    z, curvature = in_slots(x, slots[0]), in_slots(problem.curvature, slots[0])
+    largest = np.argmax(curvature * z**2)
+    points = np.tile(z, (7, 1))
+    points[:, largest] += np.sqrt(noise / curvature[largest]) * np.array([0, -4, 4, -9, 9, -20, 20])
+    values, gradients, hessians = problem.oracle.on_working_sets(chosen.repeat(len(points), axis=0), points)
+    steps = points[:, largest] - z[largest]
+    expected = steps * (gradients[0, largest] + hessians[0, largest, largest] * steps / 2)
+    return bool((np.abs(values - values[0] - expected) > 2 * noise).any())
 
 
 def check_has_bound(oracle: Oracle) -> None:
