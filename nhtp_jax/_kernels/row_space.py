@@ -1,4 +1,4 @@
-"""Least squares with a few long rows, which may be zero, redundant or nearly parallel."""
+"""Least squares with rows that may be zero, redundant or nearly parallel."""
 
 from typing import NamedTuple
 
@@ -54,21 +54,26 @@ def row_space(rows: Array) -> RowSpace:
         length = jnp.sqrt(squares(rows))[:, None]
         return RowSpace(length, jnp.where(length > 0, rows / length, 0))
     least, order = (_REDUNDANT * jnp.finfo(rows.dtype).eps) ** 2 * squares(rows), lax.iota(jnp.int32, len(rows))
+    most = min(rows.shape)
 
     def longest(left: Array) -> Array:
         """The row to take next, or a negative number if none is left."""
         sizes = squares(left)
         return lax.argmax(jnp.append(0, jnp.where(sizes > least, sizes, 0)), 0, jnp.int32) - 1
 
-    def extend(state: tuple[Array, Array, RowSpace]) -> tuple[Array, Array, RowSpace]:
-        pivot, left, (coefficients, basis) = state
+    def extend(state: tuple[Array, Array, RowSpace, Array]) -> tuple[Array, Array, RowSpace, Array]:
+        pivot, left, (coefficients, basis), rank = state
         row, is_pivot = select(left, pivot), order == pivot
         row -= (basis @ row) @ basis  # rounding has let a little of the earlier rows back in
         normal = row * lax.rsqrt(row @ row)
         along = left @ normal
         left = jnp.where(is_pivot[:, None], 0, left - along[:, None] * normal[None, :])
-        space = RowSpace(jnp.where(is_pivot, along[:, None], coefficients), jnp.where(is_pivot[:, None], normal, basis))
-        return longest(left), left, space
+        is_new = lax.iota(jnp.int32, most) == rank
+        space = RowSpace(
+            jnp.where(is_new[None, :], along[:, None], coefficients), jnp.where(is_new[:, None], normal[None, :], basis)
+        )
+        return longest(left), left, space, rank + 1
 
-    nothing = RowSpace(jnp.zeros((len(rows), len(rows)), rows.dtype), jnp.zeros_like(rows))
-    return lax.while_loop(lambda state: state[0] >= 0, extend, (longest(rows), rows, nothing))[2]
+    nothing = RowSpace(jnp.zeros((len(rows), most), rows.dtype), jnp.zeros((most, rows.shape[1]), rows.dtype))
+    unfinished = lambda state: (state[0] >= 0) & (state[3] < most)
+    return lax.while_loop(unfinished, extend, (longest(rows), rows, nothing, jnp.int32(0)))[2]
