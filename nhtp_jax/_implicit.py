@@ -57,6 +57,11 @@ def tangents(
 ) -> tuple[Array, Array]:
     """The tangents of `solution.z` and of `solution.value`."""
     sound = ~has_failed(solution.status)
+    # A large shared array is not insulated, so a failed item's own data must not bring NaN to it.
+    data = [
+        jnp.where(sound, value, 1) if i < (solver.description.items or 0) and _is_inexact(value) else value
+        for i, value in enumerate(data)
+    ]
     moving = {i: jnp.asarray(data[i]) for i in changes.data}
     slots, z = solver.units.slots(solution.chosen), solution.z
     movable, pinned_change = (slots < solver.layout.size) & sound, jnp.zeros_like(z)
@@ -127,22 +132,32 @@ class _Surface:
     def change(self, solver: Solver, curve: MatVec, slope: Array, slope_change: Array, *, moves: Any) -> Array:
         """The tangent of z, without the Jacobi scaling. `curve` multiplies by the Hessian of f."""
         weight, tangent, active, epsilon = self.weight, self._tangent, self.weight > 0, solver.structure.epsilon
-        multipliers = -self._fit(self.normals @ (weight * slope))
-        of_constraints = self._constraint_curvature(multipliers)
-        hessian = lambda v: weight * curve(weight * v) + of_constraints(v)
-        # The normal directions are given a curvature typical of the tangent space. A far larger one would round the
-        # tangent space's curvature away.
         probe = lax.stop_gradient(tangent(jnp.where(active, uniform(jnp.arange(len(weight)), 0) - 0.5, 0 * weight)))
-        typical = lax.stop_gradient(jnp.abs(probe @ hessian(probe)) / (probe @ probe))
-        has_tangents = (typical > 0) & (probe @ probe > 1e-6)
-        filler = jnp.where(has_tangents, typical, 1)
 
-        def product(v: Array) -> Array:
-            along = tangent(v)
-            return tangent(hessian(along)) + jnp.where(active, filler * (v - along), 0)
+        def system(multipliers: Array) -> tuple[MatVec, MatVec, Array, Array]:
+            """The Lagrangian's Hessian, its inverse on the tangent space, a curvature there, and if there is one."""
+            of_constraints = self._constraint_curvature(multipliers)
+            hessian = lambda v: weight * curve(weight * v) + of_constraints(v)
+            # The normal directions are given a curvature typical of the tangent space. A far larger one would round the
+            # tangent space's curvature away.
+            typical = lax.stop_gradient(jnp.abs(probe @ hessian(probe)) / (probe @ probe))
+            has_tangents = (typical > 0) & (probe @ probe > 1e-6)
+            filler = jnp.where(has_tangents, typical, 1)
 
-        rows = lambda basis: jax.vmap(product)(jnp.eye(len(weight), dtype=weight.dtype) if basis is None else basis)
-        inverse = _inverse(solver, product, rows, active, jnp.ones_like(weight))
+            def product(v: Array) -> Array:
+                along = tangent(v)
+                across = jnp.where(active, v - along, 0)  # projected twice, or its rounding would count as curvature
+                return tangent(hessian(along)) + filler * (across - tangent(across))
+
+            rows = lambda basis: jax.vmap(product)(jnp.eye(len(weight), dtype=weight.dtype) if basis is None else basis)
+            return hessian, _inverse(solver, product, rows, active, jnp.ones_like(weight)), filler, has_tangents
+
+        multipliers = -self._fit(self.normals @ (weight * slope))
+        hessian, inverse, filler, has_tangents = system(multipliers)
+        if solver.formulation.counts.curved:  # the slope that rounding z leaves would spoil the multipliers
+            removed = jnp.nan_to_num(hessian(tangent(inverse(tangent(weight * slope)))))
+            multipliers += lax.stop_gradient(self._fit(self.normals @ removed))
+            hessian, inverse, filler, has_tangents = system(multipliers)
         values_change, pull_change = jax.jvp(partial(self._values_and_pull, multipliers), (self.z, self.moving), moves)[
             1
         ]
@@ -153,7 +168,10 @@ class _Surface:
         # error of the multipliers. Both are estimated here.
         error = 4 * epsilon * lax.rsqrt(filler)
         if solver.formulation.counts.curved:
-            left = jnp.linalg.norm(tangent(weight * slope)) + epsilon * jnp.linalg.norm(weight * slope)
+            # The correction of the multipliers is trusted to remove most of their error, but not all.
+            left = jnp.linalg.norm(tangent(weight * slope - 15 / 16 * removed)) + epsilon * jnp.linalg.norm(
+                weight * slope
+            )
             lengths, weakest = jnp.linalg.norm(self.normals, axis=1), inverse(probe)
             drift = inverse(tangent(self._constraint_curvature(jnp.where(lengths > 0, left / lengths, 0))(weakest)))
             error += jnp.where(has_tangents, jnp.linalg.norm(drift) / jnp.linalg.norm(weakest), 0)
@@ -161,12 +179,16 @@ class _Surface:
         return trusted * weight * (normal_change + tangent(inverse(rhs)))
 
 
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
+
+
 def _insulate(value: Any, sound: Array, *, however_large: bool = False) -> Any:
     """Stops derivatives unless the solution is `sound`. A later mask would not do, since zero times NaN is NaN.
 
     An array of more than `_SMALL` entries is returned unchanged, unless `however_large` is set.
     """
-    if not (jnp.issubdtype(jnp.result_type(value), jnp.inexact) and (however_large or jnp.size(value) <= _SMALL)):
+    if not (_is_inexact(value) and (however_large or jnp.size(value) <= _SMALL)):
         return value
     return jnp.where(sound, value, lax.stop_gradient(value))
 

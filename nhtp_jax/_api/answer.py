@@ -3,24 +3,25 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.status import has_failed
 from .._kernels.indexing import scatter
 from .._methods.formulation import Formulation
 from .._methods.task import Solution
-from .._runtime.batches import for_each, on_item_devices
+from .._runtime.batches import on_item_devices
 from .._runtime.devices import upload, without_debug_checks
 from .._runtime.driver import Driver
 from .._runtime.hosts import synchronised
 from .._runtime.solver import Solver
-from .call import Inputs
-from .derivatives import check_differentiable, with_derivatives
+from .call import Call, Inputs
+from .derivatives import aux_of, check_differentiable, with_derivatives, with_unrestricted
 from .keywords import is_traced
+from .memory import check_memory
 from .result import Result
 
 _COPIED = 4096  # up to this size, copying a NumPy array costs less than waiting until JAX has finished reading it
@@ -37,13 +38,16 @@ Compute = Callable[[Driver, Inputs], Solution]
 
 
 @without_debug_checks()
-def answer(solver: Solver, inputs: Inputs, compute: Compute) -> Result:
+def answer(solver: Solver, call: Call, compute: Compute, *, s: Any, results: int = 0) -> Result:
     """Runs `compute`, which finds one solution or a stack of them, and builds the `Result`.
+
+    A path has an `s` for each solution. `results` is the number of them that one device holds.
 
     Derivatives come from implicit differentiation, and never pass through `compute`. The caller may modify its NumPy
     arrays as soon as this returns, because each was either copied or is no longer being read.
     """
-    traced = in_trace(inputs)
+    inputs, traced = call.inputs, in_trace(call.inputs)
+    check_memory(solver, call, results=0 if traced else results)  # a trace may drop the dense results
     may_borrow = lambda array: array.size > _COPIED and not traced  # a traced result cannot be waited for
 
     def detached(value: Any) -> Any:
@@ -54,7 +58,10 @@ def answer(solver: Solver, inputs: Inputs, compute: Compute) -> Result:
 
     def presented(solution: Solution, inputs: Inputs) -> Result:
         program = solver.programs.jit(present, solver, outermost=not traced, is_brief=solver.is_small)
-        result, given = program(solution, inputs.data if solver.description.aux else []), solver.description.given
+        result, given = (
+            program(solution, inputs.data if solver.description.aux else [], inputs.target),
+            solver.description.given,
+        )
         if given == solver.layout:
             return result
         return replace(result, x=given.parted(result.x), support=given.parted(result.support))
@@ -63,7 +70,8 @@ def answer(solver: Solver, inputs: Inputs, compute: Compute) -> Result:
     borrowed = any(isinstance(value, np.ndarray) and may_borrow(value) for value in jax.tree.leaves(inputs))
     try:
         if traced:
-            return presented(with_derivatives(solver, partial(_run, solver, compute))(inputs), inputs)
+            run = lambda inputs: with_unrestricted(solver, _run(solver, compute, inputs), s)
+            return presented(with_derivatives(solver, run)(inputs), inputs)
         with _from_host(solver, inputs) as (driver, inputs):
             result = presented(compute(driver, inputs), inputs)
     except (TypeError, ValueError, NotImplementedError):
@@ -85,20 +93,25 @@ def _run(solver: Solver, compute: Compute, inputs: Inputs) -> Solution:
         return compute(driver, inputs)
 
 
-def present(_: Formulation, solver: Solver, solution: Solution, data: list[Any]) -> Result:
+def present(_: Formulation, solver: Solver, solution: Solution, data: list[Any], target: Any) -> Result:
     """Builds the `Result` from a solution. `data` is needed only for `aux`."""
     count = solver.description.items or 0
     return on_item_devices(
-        solver, lambda own, rest: _result(solver, own[0], own[1], rest), (solution, data[:count]), data[count:]
+        solver,
+        lambda own, rest: _result(solver, own[0], own[1], own[2], rest),
+        (solution, target, data[:count]),
+        data[count:],
     )
 
 
-def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any]) -> Result:
-    layout, units, program, side = solver.layout, solver.units, solver.description.program, solver.description.aux
+def _result(solver: Solver, solution: Solution, target: Any, items: list[Any], data: list[Any]) -> Result:
+    layout, units, program = solver.layout, solver.units, solver.description.program
 
     def one(solution: Solution) -> Result:
-        slots = units.slots(solution.chosen)
-        support = jnp.zeros(layout.size, bool).at[slots].set(True, mode="drop", wrap_negative_indices=False)
+        slots = used = units.slots(solution.chosen)
+        if solver.description.paper is None:
+            used = units.slots(units.in_use(solution.chosen, solution.z))
+        support = jnp.zeros(layout.size, bool).at[used].set(True, mode="drop", wrap_negative_indices=False)
         return Result(
             x=layout.unflatten(scatter(solution.z, slots, layout.size)),
             fun=solution.value.astype(jnp.promote_types(program.types[program.output].dtype, jnp.float16)),
@@ -112,9 +125,9 @@ def _result(solver: Solver, solution: Solution, items: list[Any], data: list[Any
 
     stacked = solution.value.ndim > 0
     result = jax.vmap(one)(solution) if stacked else one(solution)
-    if side is None:
+    result = replace(result, met_target=None if target is None else result.fun <= target)
+    if solver.description.aux is None:
         return result
-    aux_at = lambda member: program.evaluate(side, member[0], member[1] + data)
-    members = (jax.tree.leaves(result.x), items)
-    aux = for_each(solver, aux_at, members, solver.formulation.footprint) if stacked else aux_at(members)
-    return replace(result, aux=aux)
+    return replace(
+        result, aux=aux_of(solver, jax.tree.leaves(result.x), items, data, sound=~has_failed(solution.status))
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,10 +17,12 @@ from .._runtime.driver import Driver
 from .._runtime.solver import solver_for
 from .answer import answer
 from .call import Call, Inputs, Keywords, describe, one_member
+from .data import as_arrays, check_unmasked
 from .keywords import read_start
 from .options import Options
 from .progress import progress_bar
 from .result import Result
+from .rival import with_rival
 from .setup import data_for, searches
 
 
@@ -46,8 +49,8 @@ def solve_batch(
     """Minimises `f(x, item, *args)` for each item of `batch`.
 
     Unlike with `vmap(solve)`, no problem waits for a slower one, and memory is bounded for any batch size. A small
-    problem gets a far shorter search than `solve` would give it; raise `effort` for a longer one. With `inequalities`,
-    or with both `equalities` and `min_magnitude`, it gets the full search.
+    problem gets a far shorter search than `solve` would give it; raise `effort` for a longer one. It gets the full
+    search near the limit of recovery, with `inequalities`, or with both `equalities` and `min_magnitude`.
 
     An item's answer depends neither on the size of the batch nor on the other items. A batch that is sharded along its
     leading axis runs on all its devices.
@@ -94,11 +97,10 @@ def solve_batch(
         has_aux=has_aux,
         options=options,
     )
-    call, count = describe_batch(f, x0, s, batch, x0_axis, keywords)
-    solver = solver_for(call.description)
+    call, count = describe_batch(f, x0, s, as_arrays("batch", batch), x0_axis, keywords)
 
-    def compute(driver: Driver, inputs: Inputs) -> Solution:
-        shared, items = data_for(driver, call, inputs)
+    def by_method(inputs: Inputs, driver: Driver, call: Call) -> Solution:
+        solver, (shared, items) = driver.solver, data_for(driver, call, inputs)
         if x0_axis == 0:
             shared, items = shared._replace(x0=None), items._replace(x0=shared.x0)
         from_host = driver.from_host and count > 0
@@ -109,7 +111,11 @@ def solve_batch(
         with progress_bar(progress and from_host, total=count, unit="problem") as move:
             return solve_items(driver, stages, shared, items, report=move)
 
-    return answer(solver, call.inputs, compute)
+    compute = lambda driver, inputs: with_rival(driver, call, partial(by_method, inputs))
+    spread = spread_of(call.inputs.data[: call.description.items]) if count else None
+    return answer(
+        solver_for(call.description), call, compute, s=call.s, results=count // (spread.parts if spread else 1)
+    )
 
 
 def describe_batch(
@@ -123,10 +129,13 @@ def describe_batch(
         raise ValueError(
             "batch holds no array. Pass one with a leading axis, or batch=None and x0_axis=0 for many starts."
         )
+    check_unmasked("x0", x0)
     starts, tree = ([], None) if x0_axis is None else read_start(x0, may_be_empty=True)
-    lengths = {np.shape(array)[:1] if hasattr(array, "dtype") else () for array in items + starts}
+    lengths = {np.shape(array)[:1] if isinstance(array, np.ndarray | jax.Array) else () for array in items + starts}
     if () in lengths or len(lengths) > 1:
         names = "batch" if not starts else "batch and x0 (as x0_axis=0)"
+        if any(hasattr(leaf, "tocsc") for leaf in items):
+            raise TypeError("batch holds a SciPy sparse matrix. Pass its rows as a dense array, from .toarray().")
         shapes = [np.shape(array) for array in items + starts]
         raise ValueError(
             f"Each leaf of {names} must be an array with the same leading axis, but the shapes are {shapes}."

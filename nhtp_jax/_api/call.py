@@ -1,6 +1,7 @@
 """Checks a call, and splits it into a static description and the arrays that it runs on."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,16 +20,23 @@ from .._objective.jaxpr.program import Program
 from .._objective.jaxpr.stacking import call_stacked
 from .._objective.layout import Layout
 from .._runtime.devices import without_debug_checks
+from .data import check_unmasked, check_whole, may_have_lost
 from .keywords import read_bounds, read_start
 from .options import Options, PaperOptions
 from .sparsity import read_sparsity
 
 _SMALL_WORKING_SET = 64  # slots
 _FEW_LEAVES = 16  # an x0 with more leaves is concatenated into a few flat arrays
+_MOST_CONSTRAINTS = 4096  # of each kind
 _CONSTRAINTS = {
     "equalities": "that are zero at the answer. Write a - b for a == b, and give real and imaginary parts a row each.",
     "inequalities": "that are at most zero at the answer. Write a - b for a <= b.",
 }
+_NOT_JAX = (
+    "f must compute with JAX, but it hands a traced value to NumPy, SciPy or pandas, or one of their objects to JAX. "
+    "Use jax.numpy for numpy. Wrap a SciPy sparse matrix in nhtp_jax.sparse_matrix, convert a DataFrame with "
+    ".to_numpy(), and write a LinearOperator as a JAX function."
+)
 
 
 class Inputs(NamedTuple):
@@ -78,6 +86,10 @@ def describe(
 ) -> Call:
     """Checks the arguments and traces `f`. For a batch, `x0` is one start, and `batch` holds the items or None."""
     _check_types(f, keywords)
+    check_unmasked("x0", x0)
+    for name in ("free", "groups", "bounds", "limits", "min_magnitude", "target"):
+        if (value := getattr(keywords, name)) is not None:
+            check_unmasked(name, value)
     arrays, tree = read_start(x0)
     layout, options = Layout.of(tree, arrays), keywords.options or Options()
     paper = options if isinstance(options, PaperOptions) else None
@@ -87,7 +99,10 @@ def describe(
     bounds = read_bounds(layout, units, keywords.bounds, keywords.min_magnitude)
     items = jax.tree.leaves(batch)
     flat = layout.joined() if len(layout.leaves) > _FEW_LEAVES else layout
+    check_whole("args", keywords.args)
+    check_whole("batch", batch, first_axis=1)
     program, data = _trace(f, layout, flat, keywords, batch)
+    _check_closure(data, given=(batch, keywords.args), trace=partial(_trace, f, layout, flat, keywords, batch))
     data, sides = items + data[len(items) :], list(program.sides)
     description = Description(
         program=program,
@@ -147,7 +162,28 @@ def _trace(
         return _checked(value), [constraints] * keywords.has_constraints + aux
 
     function = objective if flat is layout else partial(call_stacked, objective, layout.shapes)
-    return capture(function, flat.shapes, [*map(one_member, items), *dynamic.values()])
+    try:
+        return capture(function, flat.shapes, [*map(one_member, items), *dynamic.values()])
+    except TypeError as error:
+        is_foreign = any(hasattr(leaf, "shape") for key, leaf in zip(keys, leaves) if key is None)
+        if is_foreign or isinstance(error, jax.errors.TracerArrayConversionError):
+            raise TypeError(f"{_NOT_JAX} JAX says: {error}") from error
+        raise
+
+
+def _check_closure(data: list[Any], *, given: Any, trace: Callable[[], tuple[Program, list[Any]]]) -> None:
+    """JAX narrows the arrays that f closes over while it traces, so only a trace in 64 bits shows them as they were."""
+    known = set(map(id, jax.tree.leaves(given)))
+    suspects = [k for k, array in enumerate(data) if id(array) not in known and may_have_lost(array)]
+    if not suspects:
+        return
+    for k in suspects:  # JAX reuses a converted array for as long as it lives, whatever the precision
+        data[k] = np.array(data[k])
+    wide = []
+    with jax.enable_x64(True), suppress(TypeError, ValueError):  # f may insist on 32 bits
+        wide = [np.array(array) for array in trace()[1] if id(array) not in known and isinstance(array, np.ndarray)]
+    for array in wide:
+        check_whole(f"An array of shape {array.shape} that f closes over", array)
 
 
 def one_member(array: Any) -> jax.ShapeDtypeStruct:
@@ -199,7 +235,12 @@ def _checked_rows(name: str, values: Any) -> Any:
     parts = [jnp.ravel(part) for part in map(jnp.asarray, parts)]
     if wrong := [part.dtype for part in parts if not jnp.issubdtype(part.dtype, jnp.floating)]:
         raise TypeError(f"{name} must return real floats, not {wrong[0]}. Return values {_CONSTRAINTS[name]}")
-    if not sum(part.size for part in parts):
+    if (count := sum(part.size for part in parts)) > _MOST_CONSTRAINTS:
+        raise ValueError(
+            f"{name} returned {count} values, and the limit is {_MOST_CONSTRAINTS}. Pass limits on single entries as "
+            "bounds, and leave out constraints that cannot bind."
+        )
+    if not count:
         raise ValueError(f"{name} returned an empty array. Pass {name}=None if there are none.")
     return jnp.concatenate(parts)
 

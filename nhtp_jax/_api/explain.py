@@ -13,8 +13,9 @@ from .._runtime.batch_layout import layout_for
 from .._runtime.solver import Solver, solver_for
 from .call import Keywords, describe
 from .derivatives import check_differentiable
+from .memory import memory_of
 from .options import Options
-from .setup import history_length, searches
+from .setup import searches
 
 _CROWDED = {Stepwise: "stepwise selection, with swaps", DescendApart: "only the best of them joins"}
 _MANY_ITEMS = 2**12
@@ -128,6 +129,7 @@ def explain(
     findings = [
         f"Unknowns: {units.size} ({solver.layout.dtype}), {len(units.free)} free; {call.s} of {units.count} candidates",
         f"Method: {method.name}, {'with' if searches(call) and method.swaps else 'without'} swaps",
+        *([f"  then {solver_for(solver.rival).method.name} too, where that may do far better"] if solver.rival else []),
         f"Fast path: {fast_path}",
         *(f"  restricted: {_summary(product, structure.places)}" for product in structure.products),
         *([f"  restricted: an operator, with columns of {structure.column_length} numbers"] if structure.kept else []),
@@ -144,17 +146,13 @@ def explain(
     kinds = {"Equalities": counts.equalities, "Inequalities": counts.inequalities}
     shape = "linear" if not counts.curved else "some nonlinear" if all(kinds.values()) else "nonlinear"
     findings += [f"{kind}: {count}, {shape}" for kind, count in kinds.items() if count]
-    stages = [stage for stage in method.stages + method.deferred if searches(call) or stage is not method.search]
-    entries = max(stage.footprint for stage in stages) + formulation.entries(formulation.shared_constants)
-    entries += shared_hessian * formulation.hessian_entries
-    entries += 2 * 3 * (history_length(solver, call) or 0)  # three arrays, held by two stages at a handoff
     refit = solver.newton.refit
     factorises = refit.direct or (refit.hands_over and not solver.hardware.is_cpu)
     return Plan(
         restricted=reason is None,
         reason=reason,
         newton_solver="direct" if factorises and not splits else "conjugate gradients",
-        memory=entries * solver.layout.dtype.itemsize,
+        memory=memory_of(solver, call),
         _findings=tuple(findings),
         shared_hessian=shared_hessian,
         method=method.name,

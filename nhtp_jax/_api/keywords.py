@@ -41,21 +41,33 @@ def read_start(x0: Any, may_be_empty: bool = False) -> tuple[list[Any], Any]:
     return arrays, tree
 
 
+def subtrees_of(name: str, prefix: Any, tree: Any, *, is_leaf: Callable[[Any, Any], bool]) -> list[tuple[Any, Any]]:
+    """Pairs each leaf of `prefix` with the part of `tree`, the structure of `x0`, that it stands for.
+
+    A dict may stand for any container whose children have its keys as their names, such as a model's state.
+    """
+    if prefix is None or is_leaf(prefix, tree):
+        return [(prefix, tree)]
+    node: Any
+    children, node = jax.tree.flatten(prefix, is_leaf=lambda child: child is not prefix)
+    if node.node_data() != tree.node_data() or len(children) != len(tree.children()):
+        own = jax.tree.unflatten(tree, range(tree.num_leaves))
+        paths = [path for path, _ in jax.tree.leaves_with_path(own, is_leaf=lambda child: child is not own)]
+        keys = [getattr(key, "key", getattr(key, "name", getattr(key, "idx", None))) for path in paths for key in path]
+        if not (isinstance(prefix, dict) and keys and set(keys) == set(prefix)):
+            given = f"the keys {list(prefix)}" if isinstance(prefix, dict) else f"a {type(prefix).__name__}"
+            wanted = f"a {type(own).__name__} with the keys {keys}" if keys else "an array"
+            raise ValueError(f"{name} must be a prefix of x0's tree. It has {given} where x0 has {wanted}.")
+        children = [prefix[key] for key in keys]
+    pairs = zip(children, tree.children())
+    return [pair for child, subtree in pairs for pair in subtrees_of(name, child, subtree, is_leaf=is_leaf)]
+
+
 def match_tree(name: str, prefix: Any, layout: Layout, convert: Callable[[Any], Any]) -> list[Any]:
     """Expands the pytree prefix `prefix` to one array, or None, for each leaf of `x0`, and checks the shapes."""
-
-    def descend(value: Any, tree: Any) -> list[Any]:
-        is_scalar = jax.tree_util.all_leaves([value]) and not isinstance(value, list | tuple | dict)
-        if value is None or is_scalar or (tree.num_nodes == 1 and tree.num_leaves == 1):
-            return [value] * tree.num_leaves
-        node: Any
-        children, node = jax.tree.flatten(value, is_leaf=lambda child: child is not value)
-        if node.node_data() != tree.node_data() or len(children) != len(tree.children()):
-            raise ValueError(f"{name} must be a prefix of x0's tree. It has {node} where x0 has {tree}.")
-        return [leaf for child, subtree in zip(children, tree.children()) for leaf in descend(child, subtree)]
-
-    values = []
-    for value, leaf in zip(descend(prefix, layout.tree), layout.leaves):
+    is_leaf = lambda value, tree: jax.tree_util.all_leaves([value]) or tree.num_nodes == tree.num_leaves == 1
+    pairs, values = subtrees_of(name, prefix, layout.tree, is_leaf=is_leaf), []
+    for value, leaf in zip((value for value, tree in pairs for _ in range(tree.num_leaves)), layout.leaves):
         if value is not None:
             try:
                 value = convert(value)

@@ -92,7 +92,7 @@ def path(
         with progress_bar(progress and driver.from_host, total=2 * len(ascending), unit=" solves") as move:
             return follow(driver, *data, ascending=ascending, order=order, searches=may_search(call), report=move)
 
-    return answer(solver, call.inputs, compute)
+    return answer(solver, call, compute, s=ascending[order], results=len(order))
 
 
 def read_sizes(sizes: Any) -> list[int]:

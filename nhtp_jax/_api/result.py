@@ -24,6 +24,7 @@ MESSAGES = {
     Status.INFEASIBLE: "No point was found that satisfies the equalities and inequalities.",
 }
 _NONE_FOUND = MESSAGES[Status.INFEASIBLE]
+_FOR_A_MISS = "Raise s, effort or the target."
 _BY_CAUSE = {
     (Status.STALLED, Ending.PAPER): (
         "f changed by less than ftol, or no step lowered it, but the residual is above tol. Lower ftol, use float64, "
@@ -79,6 +80,8 @@ class Result:
         history: With `Options(history=True)`, the arrays `fun`, `residual` and `step_size` after each step, which are
             NaN from index `iterations` on. `history.fun` is not monotone. Otherwise None.
         aux: With `has_aux=True`, the second result of `f` at `x`. Otherwise None.
+        met_target: With a `target`, whether `fun` is at most that. Otherwise None. A solve that misses its target may
+            still have converged.
 
     Examples:
         >>> from nhtp_jax import solve
@@ -95,6 +98,7 @@ class Result:
     residual: Array
     history: History | None
     aux: Any = None
+    met_target: Array | None = None
     _ending: Any = None  # the cause of a failure, for `message`
 
     @property
@@ -114,12 +118,19 @@ class Result:
                 _BY_CAUSE.get((member, code), MESSAGES[member]) for code in np.unique(endings[status == member])
             )
         )
+        misses = 0 if self.met_target is None else int(np.sum(~np.asarray(self.met_target)))
         if not status.ndim:
-            return advice(Status(int(status)))
+            return (
+                advice(Status(int(status)))
+                + bool(misses) * f" The target was missed: fun is {self.fun:.6g}. {_FOR_A_MISS}"
+            )
         present = [member for member in Status if (status == member).any()]
         counts = ", ".join(f"{(status == member).sum()} {member.name}" for member in present)
         remedies = "".join(f" {member.name}: {advice(member)}" for member in present if member)
-        return f"{status.size} problems{': ' if present else ''}{counts}.{remedies}"
+        return (
+            f"{status.size} problems{': ' if present else ''}{counts}.{remedies}"
+            + bool(misses) * f" The target was missed in {misses} of them. {_FOR_A_MISS}"
+        )
 
     def __repr__(self) -> str:
         known = [self.status, self.fun, self.residual]

@@ -6,7 +6,7 @@ from .._methods.formulation import ItemData, SharedData
 from .._methods.task import Controls
 from .._runtime.devices import upload
 from .._runtime.driver import Driver
-from .._runtime.solver import Solver
+from .._runtime.solver import Solver, solver_for
 from .call import Call, Inputs
 
 _NO_CAP = 2**31 - 1
@@ -17,7 +17,8 @@ def history_length(solver: Solver, call: Call) -> int | None:
     options = call.options
     if not options.history:
         return None
-    enough = min(solver.method.most_iterations(options.effort), _USUAL_HISTORY)
+    solvers = [solver, solver_for(solver.rival)] if solver.rival else [solver]
+    enough = min(max(each.method.most_iterations(options.effort) for each in solvers), _USUAL_HISTORY)
     return enough if options.max_iter is None else options.max_iter
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .._methods.task import Solution
@@ -12,6 +13,7 @@ from .call import Call, Inputs, Keywords, describe
 from .options import Options
 from .progress import progress_bar
 from .result import Result
+from .rival import with_rival
 from .setup import data_for, searches
 
 
@@ -100,13 +102,13 @@ def solve(
 
 
 def run(solver: Solver, call: Call, *, progress: bool = False) -> Result:
-    def compute(driver: Driver, inputs: Inputs) -> Solution:
+    def by_method(inputs: Inputs, driver: Driver, call: Call) -> Solution:
         with progress_bar(progress and driver.from_host, unit=" iterations") as move:
             report = lambda best, _: move and move(best.tally.iterations, best.point.value)
-            driver = replace(driver, report=report)
-            stages = driver.needed_of(solver.method.stages + solver.method.deferred, searches=searches(call))
+            driver, method = replace(driver, report=report), driver.solver.method
+            stages = driver.needed_of(method.stages + method.deferred, searches=searches(call))
             best = driver.run(stages, *driver.prepare(stages, *data_for(driver, call, inputs))).unpack()
             report(best, 0)
         return best.solution
 
-    return answer(solver, call.inputs, compute)
+    return answer(solver, call, lambda driver, inputs: with_rival(driver, call, partial(by_method, inputs)), s=call.s)

@@ -8,7 +8,7 @@ import numpy as np
 from .._constraints.limits import Limits
 from .._constraints.units import Units
 from .._objective.layout import Layout
-from .keywords import entry_name, is_traced, per_coordinate, per_entry, read_units
+from .keywords import entry_name, is_traced, per_coordinate, per_entry, read_units, subtrees_of
 from .options import read_count
 
 _UNLIMITED = -1
@@ -36,19 +36,13 @@ def read_sparsity(layout: Layout, s: Any, free: Any, groups: Any, limits: Any) -
 
 def _read_tree(layout: Layout, s: Any) -> tuple[np.ndarray, np.ndarray]:
     """Reads `s` as a pytree. Returns a label for each entry of `x0`, and the count that each label is allowed."""
-    prefix: Any
-    budgets, prefix = jax.tree.flatten(s, is_leaf=lambda node: node is None)
-    try:
-        subtrees = prefix.flatten_up_to(
-            jax.tree.unflatten(layout.tree, [np.prod(leaf.shape, dtype=int) for leaf in layout.leaves])
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"s must be one integer, or a prefix of x0's tree. It is {prefix}, and x0 is {layout.tree}."
-        ) from error
+    budgets, subtrees = zip(
+        *subtrees_of("s", s, layout.tree, is_leaf=lambda value, _: jax.tree_util.all_leaves([value]))
+    )
     counts = [0 if budget is None else min(read_count("s", budget), layout.size) for budget in budgets]
     labels = [_UNLIMITED if budget is None else label for label, budget in enumerate(budgets)]
-    return np.repeat(labels, [sum(jax.tree.leaves(subtree)) for subtree in subtrees]), np.array(counts)
+    of_leaves = np.repeat(labels, [subtree.num_leaves for subtree in subtrees])
+    return np.repeat(of_leaves, [np.prod(leaf.shape, dtype=int) for leaf in layout.leaves]), np.array(counts)
 
 
 def _read_limits(layout: Layout, limits: Any) -> tuple[np.ndarray, np.ndarray]:

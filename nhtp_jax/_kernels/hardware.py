@@ -1,5 +1,7 @@
 """What operations cost on each kind of device. Every choice of an algorithm or of its effort starts from this table."""
 
+import math
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +26,7 @@ class Hardware:
         slice: The work between two returns to Python.
         dense_entries: The most entries that a matrix with a row for each slot may have.
         scratch_bytes: The memory for the temporaries of a batch. Its states may take half as much in addition.
+        memory: All the bytes that the device has, or infinity if that is not known.
         keeps_columns: Whether it pays to keep gathered columns, and read only those that change.
     """
 
@@ -41,6 +44,7 @@ class Hardware:
     slice: float
     dense_entries: int
     scratch_bytes: int
+    memory: float = math.inf
     keeps_columns: bool
 
 
@@ -60,6 +64,7 @@ CPU = Hardware(
     slice=1e8,
     dense_entries=2**22,
     scratch_bytes=2**28,
+    memory=os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else math.inf,
     keeps_columns=True,
 )
 # Estimated from the data sheet of an H100 with 80 GB, and not measured.
@@ -107,15 +112,15 @@ def hardware_of(arrays: Any) -> Hardware:
     if jax.process_count() > 1:
         return _with_scratch(_SCRATCH_IN_CLUSTER)
     memory = device.memory_stats() or {}
-    return with_memory(memory["bytes_limit"], memory["bytes_in_use"]) if memory.get("bytes_limit") else GPU
+    return _with_memory(memory["bytes_limit"], memory["bytes_in_use"]) if memory.get("bytes_limit") else GPU
 
 
-def with_memory(limit: int, in_use: int) -> Hardware:
+def _with_memory(limit: int, in_use: int) -> Hardware:
     """A GPU's table, given its memory in bytes. The sizes fall only by halves, since each change recompiles."""
     scratch = limit // _SCRATCH_SHARE
     while scratch > _LEAST_SCRATCH and _SCRATCH_IN_FREE * scratch > limit - in_use:
         scratch //= 2
-    return _with_scratch(scratch)
+    return replace(_with_scratch(scratch), memory=limit)
 
 
 def _with_scratch(scratch: int) -> Hardware:

@@ -76,11 +76,16 @@ def factor(
     return Factor(cholesky(jnp.where(jnp.eye(len(matrix), dtype=bool), 1 + shift, scaled)), scale)
 
 
+def definite_root(matrix: Array, active: Array, fallback: Array) -> Array:
+    """`Factor.root` on the active rows, or that of the diagonal `fallback` where the matrix is not definite."""
+    root = factor(matrix, active, 4 * least_shift(len(matrix), matrix.dtype), fallback).root()
+    plain = jnp.where(jnp.eye(len(matrix), dtype=bool) & active[None, :], lax.rsqrt(fallback)[None, :], 0)
+    return jnp.where(jnp.isfinite(root).all(), root, plain)
+
+
 def definite_inverse(matrix: Array, active: Array, fallback: Array) -> Array:
-    """The inverse on the active rows, or that of the diagonal `fallback` where the matrix is not definite."""
-    inverse = factor(matrix, active, 4 * least_shift(len(matrix), matrix.dtype), fallback).inverse()
-    plain = jnp.where(jnp.eye(len(matrix), dtype=bool) & active[None, :], 1 / fallback[None, :], 0)
-    return jnp.where(jnp.isfinite(inverse), inverse, plain)
+    root = definite_root(matrix, active, fallback)
+    return jnp.tensordot(root, root, (0, 0))
 
 
 class Iterate(NamedTuple):

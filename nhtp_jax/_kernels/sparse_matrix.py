@@ -58,7 +58,7 @@ def sparse_matrix(M: Any) -> SparseMatrix:
     """Wraps a SciPy sparse matrix or a `BCOO` so that products with it take the fast path.
 
     Args:
-        M: A SciPy sparse matrix or array, or a two-dimensional `BCOO`. Repeated entries are added up.
+        M: A SciPy sparse matrix or array, or a two-dimensional `BCOO` or `BCSR`. Repeated entries are added up.
 
     Returns:
         A pytree with `A @ x`, `r @ A`, `A.T` and `A.shape`. Pass it in `args`, or close over it.
@@ -71,11 +71,13 @@ def sparse_matrix(M: Any) -> SparseMatrix:
     """
     if isinstance(M, SparseMatrix):
         return M
+    M = M.to_bcoo() if hasattr(M, "to_bcoo") else M
     # A BCOO is recognised by its class name, since importing JAX's sparse module needs SciPy.
     is_bcoo = any(kind.__name__ == "BCOO" for kind in type(M).__mro__)
     if not (is_bcoo or hasattr(M, "tocsc")):
         raise TypeError(
-            f"M must be a SciPy sparse matrix or a BCOO, not {type(M).__name__}. Use a dense array as it is."
+            f"M must be a SciPy sparse matrix, a BCOO or a BCSR, not {type(M).__name__}. Use a dense array as it is, "
+            "and write a LinearOperator as a JAX function."
         )
     if len(M.shape) != 2 or getattr(M, "n_sparse", 2) != 2 or 0 in M.shape:
         raise ValueError(f"M must have two sparse axes, neither empty, but has shape {M.shape}.")

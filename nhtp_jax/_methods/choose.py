@@ -1,7 +1,7 @@
 """Which method takes a problem, and with which stages."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,7 @@ _LARGEST_HESSIAN = 2**30  # entries, if the user asks for a method that stores t
 _LARGEST_TO_SPLIT = 2**28  # entries of the Hessian, if "auto" is to choose splitting
 _QUICK_TO_DECOMPOSE = 2**24  # entries, which take seconds
 _FEWEST_TO_SPLIT = 128  # places. With fewer, pivoting is quick and finds better supports.
+_LARGE_SHARE = 2 / 5  # of the units. Any other method takes many times as long as splitting on a support this large.
 _TALL = 4  # f is compressed if its gradient costs this many times a product with a square matrix
 
 
@@ -34,6 +35,7 @@ class Choice(NamedTuple):
     method: Method
     formulation: Formulation
     newton: NewtonPlan  # the plan of the stages that work on f itself, which every method has
+    rival: Description | None = None  # how to solve the problem again where this method may do badly
 
 
 def choose(description: Description) -> Choice:
@@ -49,13 +51,17 @@ def choose(description: Description) -> Choice:
         method = Method(name="paper", stages=stages, state_entries=newton.state_entries, most_iterations=lambda _: 0)
         return Choice(method, formulation(), newton)
 
-    hessian_pays, finish = _hessian_pays(d, newton), (newton.polish(careful=True), newton.saddle_check())
-    if d.method == "splitting" or (d.method == "auto" and d.places >= _FEWEST_TO_SPLIT and not d.has_small_sizes):
+    hessian_pays, finish = _hessian_pays(d, newton), (newton.careful_finish(), newton.saddle_check())
+    if d.method == "splitting" or (d.method == "auto" and d.places >= _FEWEST_TO_SPLIT and d.may_split):
         slices = find_slices(structure)
         if _takes(d, "splitting", structure, slices, pays=_splitting_pays(d, cost, slices, hessian_pays=hessian_pays)):
             is_sum_of_terms = affine_arguments(structure) is not None
-            method = splitting_method(d, slices, *finish, footprint=footprint, is_sum_of_terms=is_sum_of_terms)
-            return Choice(method, formulation(quadratic=ForSplitting(slices, d.limits, d.places)), newton)
+            is_lone = d.items is None and slices.count == 1
+            is_affordable = is_lone or d.places <= 2 * _FEWEST_TO_SPLIT or d.places < _LARGE_SHARE * d.units.count
+            rival = d._replace(may_split=False) if d.method == "auto" and is_affordable else None
+            how: Any = {"is_sum_of_terms": is_sum_of_terms, "is_always_rivalled": is_lone and hessian_pays}
+            method = splitting_method(d, slices, *finish, footprint=footprint, **how)
+            return Choice(method, formulation(quadratic=ForSplitting(slices, d.limits, d.places)), newton, rival)
     if _takes(d, "pivoting", structure, Slices(d.units), pays=hessian_pays):
         method = pivoting_method(d, *finish, footprint=footprint)
         return Choice(method, formulation(quadratic=ForPivoting(Slices(d.units), d.limits, d.places)), newton)
@@ -113,15 +119,16 @@ def _splitting_pays(description: Description, cost: Cost, slices: Slices, *, hes
 def _share_to_split(description: Description, structure: Structure, slices: Slices, *, can_pivot: bool) -> float:
     """The least share of the units that the support must hold for "auto" to choose splitting.
 
-    Splitting gains most on many problems at once, and is poor at recovering signals.
+    Splitting gains most on many problems at once. It is poor at recovering signals from far fewer measurements than
+    unknowns, so where the shapes already show such a problem, the Hessian is not decomposed to find that out.
     """
     rows = sum(description.program.types[v].size for v in affine_arguments(structure) or ())
-    may_be_recovery = description.places < rows < description.layout.size
+    may_be_recovery = description.places < rows < 0.7 * description.layout.size
     if description.items is not None or slices.count > 1:
-        return 2 / 5 if may_be_recovery else 1 / 12
+        return _LARGE_SHARE if may_be_recovery else 1 / 12
     if may_be_recovery:
         return math.inf
-    return 2 / 5 if can_pivot else 1 / 4
+    return _LARGE_SHARE if can_pivot else 1 / 4
 
 
 def _hessian_pays(description: Description, newton: NewtonPlan) -> bool:

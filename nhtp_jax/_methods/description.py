@@ -38,7 +38,7 @@ class Description(NamedTuple):
     has_minimum: bool
     sharded: bool
     hardware: Hardware
-    has_small_sizes: bool = False  # whether the programs also serve an `s` far below `places`, as on a path
+    may_split: bool = True  # whether "auto" may choose splitting
 
     @property
     def item_variables(self) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ from .._objective.objective import Objective
 from .._objective.slices import Slices
 from .._objective.structure import HESSIAN, Structure
 from .description import Description
+from .patience import is_near_the_limit
 from .stored_hessian import StoredHessian, terms_at_zero
 from .stored_quadratic import StoredQuadratic
 from .task import Controls, Task
@@ -29,6 +30,7 @@ class Derived(NamedTuple):
     constants: Values  # the part of f that does not depend on x
     hessian: Any = None  # a `StoredHessian`, or the `Root` of a compressed f
     terms: Any = None  # the value and slope of that quadratic
+    is_hard: Any = None  # as in `Controls`
 
 
 class SharedData(NamedTuple):
@@ -48,8 +50,12 @@ class ItemData(NamedTuple):
     target: Any
     x0: list[Any] | None = None
     s: Any = None
-    is_real: Any = None  # False for the padding of a chunk
+    is_real: Any = None  # False for an item that need not be solved, such as the padding of a chunk
     derived: Derived = Derived({})
+
+    def controls(self, shared: SharedData) -> Controls:
+        is_hard = shared.derived.is_hard if self.derived.is_hard is None else self.derived.is_hard
+        return replace(shared.controls, s=shared.controls.s if self.s is None else self.s, is_hard=is_hard)
 
 
 def without_f(shared: SharedData, item: ItemData) -> tuple[SharedData, ItemData]:
@@ -115,6 +121,15 @@ class Formulation:
         return 4 * self.footprint + bool(self.quadratic and not self.shares_hessian) * self.hessian_entries
 
     def derive_shared(self, arrays: list[Any]) -> Derived:
+        return self._assessed(self._derive_shared(arrays))
+
+    def _assessed(self, derived: Derived) -> Derived:
+        d, hessian = self.description, derived.hessian[0] if derived.hessian else derived.constants.get(HESSIAN)
+        if d.items is None or d.is_tight or hessian is None or len(hessian) <= 2 * d.places or self.slices.axes:
+            return derived
+        return derived._replace(is_hard=is_near_the_limit(hessian, d.places * d.units.width))
+
+    def _derive_shared(self, arrays: list[Any]) -> Derived:
         # Nothing that is kept here depends on an item's data, so arrays of ones can stand in for that data.
         types = self.program.types
         items = [lax.full(types[v].shape, 1, types[v].dtype) for v in self.description.item_variables]
@@ -147,7 +162,7 @@ class Formulation:
         if self.quadratic:
             own = None if self.shares_hessian else self.quadratic.store(objective, self.footprint)
             terms = terms_at_zero(objective, self.slices, own or shared.derived.hessian)
-            return derived._replace(hessian=own, terms=terms)
+            return self._assessed(derived._replace(hessian=own, terms=terms))
         return derived
 
     def _objective(self, shared: SharedData, item: ItemData) -> Objective:
@@ -169,7 +184,7 @@ class Formulation:
         d, objective, terms = self.description, self._objective(shared, item), item.derived.terms
         hessian: StoredHessian | Root | None = item.derived.hessian or shared.derived.hessian
         compression = Compression(objective, self.compressed, shared.derived.hessian) if self.compressed else None
-        controls = shared.controls if item.s is None else replace(shared.controls, s=item.s)
+        controls = item.controls(shared)
         return Task(
             objective=compression.objective(terms) if compression else objective,
             sparsity=Sparsity(d.units, d.limits, d.places, controls.s),

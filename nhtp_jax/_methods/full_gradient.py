@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._constraints.general import Counts
 from .._kernels.control import pick, when
 from .._kernels.indexing import take
 from .._kernels.linear import factor
@@ -14,7 +15,7 @@ from .._objective.cost import Cost
 from .._objective.curvature import Curvature, CurvaturePlan
 from .._objective.objective import Objective
 from .._objective.row_curvature import gradient_bound
-from .metric import Metric, assemble, collinear, displacement
+from .metric import Metric, assemble, collinear, displacement, squared_slopes
 from .refit.newton import Fit, Newton
 from .refit.plan import RefitPlan
 
@@ -31,12 +32,12 @@ class GradientPlan:
         work: The cost of one full gradient in the descent.
     """
 
-    def __init__(self, cost: Cost, refit: RefitPlan, *, has_constraints: bool, coherent: bool = False) -> None:
+    def __init__(self, cost: Cost, refit: RefitPlan, *, counts: Counts, coherent: bool = False) -> None:
         structure, free = cost.structure, len(cost.structure.units.free)
-        self.curvature, self.has_constraints = CurvaturePlan(cost, coherent=coherent), has_constraints
+        self.curvature, self.has_constraints = CurvaturePlan(cost, coherent=coherent), counts.rows > 0
         self.size, self.tables = structure.layout.size, self.curvature.tables
         affordable = free <= _MOST_ABSORBED and free * structure.layout.size <= 2**24
-        self.absorbs_free = free > 0 and affordable and not has_constraints
+        self.absorbs_free = free > 0 and affordable and (counts.curved or not counts.rows)
         measuring = self.curvature.work + self.absorbs_free * (cost.gradient + free * cost.gradient_of_many)
         cheap = measuring <= min(2 * (refit.work + cost.gradient), cost.hardware.search / 10)
         self.always_measures = cheap and not structure.quadratic
@@ -66,8 +67,9 @@ class FullGradient(NamedTuple):
 
 
 def full_gradient(
-    plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, *, measures: Array | bool
+    plan: GradientPlan, newton: Newton, fit: Fit, metric: Metric, *, measures: Array | bool, after_step: bool = False
 ) -> FullGradient:
+    """`after_step` predicts the gradient after the Newton step, which removes the slopes that rounding z causes."""
     task, (z, value, _, products, constraints, _), curvature = newton.task, fit.sample, None
     x, region, free = task.objective.expand(newton.local.slots, z), task.region, task.objective.units.free
     before = metric
@@ -78,13 +80,15 @@ def full_gradient(
         metric, gradient = _measure(plan, curvature)
     else:
         metric, gradient = _measure_if(measures, plan, newton, fit, x, _rescaled(metric, newton, fit))
+    if after_step:
+        gradient += curvature_at(plan, newton, fit, x).times(fit.direction.step)
     if constraints is not None:
         metric = pick(jnp.isfinite(value), metric, before)  # f may be undefined at an infeasible point
         gradient = region.guiding_gradient(gradient, x, constraints, metric.scale)
     if metric.absorbed is not None:
         gradient -= region.projected(gradient, x)[free] @ metric.absorbed
 
-    slopes = region.projected(gradient, x) ** 2 / metric.scale
+    slopes = squared_slopes(region.projected(gradient, x), metric.scale)
     fitted = (x != 0) | np.isin(np.arange(len(x)), free)
     flaws, norm_squared, inside, outside = fused_reduce(
         [~jnp.isfinite(gradient), metric.scale * x * x], [jnp.where(fitted, slopes, 0), jnp.where(fitted, 0, slopes)]

@@ -37,6 +37,11 @@ def collinear(epsilon: float) -> float:
     return min(256 * epsilon, 1e-2)
 
 
+def squared_slopes(gradient: Array, scale: Array) -> Array:
+    """`gradient**2 / scale`. It has the size of f, whereas `gradient**2` may underflow or overflow."""
+    return gradient / scale * gradient
+
+
 def assemble(
     diagonal: Array,
     net: Array,

@@ -21,6 +21,11 @@ _SHARED_SEARCHES = 3  # all warm starts of a path together search about as long 
 _LEAST_SHARE = 0.02
 
 
+def warm_share(count: int) -> float:
+    """The share of a solve's patience that each of `count` sizes gets."""
+    return float(np.clip(_SHARED_SEARCHES / (2 * count), _LEAST_SHARE, 1))
+
+
 def _worth_keeping(formulation: Any, best: Handoff) -> Handoff:
     """Drops the memory and the metric. A compressed problem, which is small, keeps its metric for a later stage."""
     return best._replace(memory=None, metric=best.metric if getattr(formulation, "compressed", None) else None)
@@ -60,7 +65,7 @@ def depart(formulation: Formulation, layout: None, stage: None, *arrays: Any) ->
     largest = d.units.slots(top(ranked(energy), d.places, sizes[index]))
     pruned = scatter(take(scatter(z, slots, d.layout.size), largest), largest, d.layout.size)
 
-    share = jnp.where(turn == 0, 1, np.clip(_SHARED_SEARCHES / (2 * count), _LEAST_SHARE, 1)).astype(flat.dtype)
+    share = jnp.where(turn == 0, 1, warm_share(count)).astype(flat.dtype)
     effort = jnp.where((sizes[index] < d.units.count) | d.has_minimum, controls.effort, 0)
     start = jnp.where(afresh | ~_is_usable(neighbour), flat, pruned)
     return d.given.split(start), replace(controls, s=sizes[index], effort=effort, share=share)
@@ -78,12 +83,15 @@ def keep(
     return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), kept, best)
 
 
-def arrange(formulation: Formulation, layout: None, stage: None, solutions: Solution, order: Array) -> Solution:
-    """Makes the values monotone, and puts the solutions in `order`.
+def arrange(
+    formulation: Formulation, layout: None, stage: None, solutions: Solution, sources: Array | None, order: Array
+) -> Solution:
+    """Gives each size the solution that `sources` names, makes the values monotone, and puts them in `order`.
 
     A size whose value is worse than a smaller size's takes that size's solution. If the difference is only rounding, it
     keeps its own solution and takes only the lower value.
     """
+    solutions = solutions if sources is None else jax.tree.map(lambda a: a[sources], solutions)
     usable = ~has_failed(solutions.status)
     values, indices = jnp.where(usable, solutions.value, jnp.inf), lax.iota(jnp.int32, len(usable))
     floor = lax.cummin(values)

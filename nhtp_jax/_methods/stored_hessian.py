@@ -27,6 +27,7 @@ class StoredHessian(NamedTuple):
     weight: Array  # scales a gradient to match `matrix`. It is zero for a column in the span of the free ones.
     metric: Metric
     free_inverse: Array | None  # of the Hessian on the free entries
+    has_copies: Array  # two columns differ by so little that `matrix` cannot tell which is better
     spectrum: Spectrum | None = None  # of `matrix`, for splitting
 
 
@@ -74,7 +75,9 @@ def store_hessian(objective: Objective, slices: Slices, footprint: int) -> Store
     weight = take(jnp.where(is_distinct, lax.rsqrt(metric.scale), 0), counted)
     matrix = weight[:, None] * take(take(hessian, counted).T, counted).T * weight[None, :]
     shift = ridge(min(objective.structure.places, len(counted)), objective.dtype)
-    return StoredHessian(matrix + shift * jnp.eye(len(counted), dtype=objective.dtype), weight, metric, free_inverse)
+    identity = jnp.eye(len(counted), dtype=objective.dtype)
+    has_copies = jnp.max(jnp.abs(matrix) - identity) > 1 - collinear(epsilon)
+    return StoredHessian(matrix + shift * identity, weight, metric, free_inverse, has_copies)
 
 
 def for_splitting(stored: StoredHessian, *, pivot_ridge: float, ridge_spread: float) -> StoredHessian:

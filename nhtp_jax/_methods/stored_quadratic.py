@@ -46,7 +46,7 @@ class StoredQuadratic:
     def _common_fields(self, shared: "SharedData", item: "ItemData") -> dict[str, Any]:
         return {
             "sparsity": Sparsity(self.slices.whole, self.limits, self.places, shared.controls.s),
-            "controls": shared.controls,
+            "controls": item.controls(shared),
             "x0": flatten(item.x0 or shared.x0 or [], item.derived.terms.slope.dtype),
         }
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.linear import Factor
+from .._kernels.linear import Factor, least_shift
 from .._kernels.noise import uniform
 from .._kernels.triangular import cholesky, guarded
 
 _LEAST_PIVOT = 1e-3  # a smaller one would magnify rounding
+_GAP, _FULL_RANK = 5, 0.95
 _MOST_SPIKES = 128
 _EIGENVALUE_ERROR = 4  # times epsilon and the largest eigenvalue
 
@@ -34,6 +35,19 @@ class Spectrum(NamedTuple):
     def solve(self, rhs: Array, shift: Array) -> Array:
         """Solves `(H + shift * I) x = rhs`, with the eigenvalues of H replaced by their magnitudes."""
         return (rhs @ self.vectors / (jnp.abs(self.values) + shift)) @ self.vectors.T
+
+    def shows_recovery(self, s: Array, *, unused: Array) -> Array:
+        """Whether the rank is above `s` and well below the number of entries, of which `unused` have no column.
+
+        An eigenvalue counts as zero if it is lost in rounding, or lies below a wide gap, as that of a small ridge does.
+        """
+        count, floor = (
+            len(self.values),
+            8 * jnp.maximum(self.error, 2 * least_shift(len(self.values), self.values.dtype)),
+        )
+        ranks, values = count - jnp.arange(1, count), jnp.maximum(self.values, floor / _GAP)
+        is_edge = (values[1:] > _GAP * values[:-1]) | ((values[:-1] <= floor) & (values[1:] > floor))
+        return (is_edge & (ranks > s) & (ranks < _FULL_RANK * (count - unused))).any()
 
     def typical_pivot(self, share: Array) -> Array:
         """The curvature p that an entry has left once a random `share` of the others is refitted.

@@ -33,6 +33,7 @@ class Controls:
     tol: Any  # negative for the default
     max_iter: Any
     history: int | None = field(metadata={"static": True})
+    is_hard: Any = None  # in a batch, whether the Hessian shows a problem near the limit of recovery
 
 
 class Point(NamedTuple):
@@ -106,6 +107,7 @@ class Ending:
     NO_ROOM = np.int32(13)  # the least violation was found with `s` units
     CONTRADICTION = np.int32(14)  # the least violation was found with fewer units, or with all of them
     PAPER = np.int32(15)  # paper mode, which stops by its own rules
+    RIVALLED = np.int32(16)  # splitting is over, on a problem where another method may do far better
 
 
 class Solution(NamedTuple):

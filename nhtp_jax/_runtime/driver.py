@@ -96,7 +96,8 @@ class Driver:
         state = self._kind.begin(self, stage, data[1], best)
         if not self.from_host:
             return self._kind.run_slice(self, stage, data, state, None)[1]
-        steps = max(2, int(self.solver.hardware.slice / stage.work / (2 * self.layout.lanes if self.layout else 4)))
+        work = stage.work * (1 + self.solver.formulation.counts.rows / 8)  # `stage.work` leaves the constraints out
+        steps = max(2, int(self.solver.hardware.slice / work / (2 * self.layout.lanes if self.layout else 4)))
         while True:
             started = time.perf_counter()
             state, best = self._kind.run_slice(self, stage, data, state, np.int32(steps))

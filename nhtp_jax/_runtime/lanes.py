@@ -51,7 +51,8 @@ def take_chunk(
         if best is None:
             derive = lambda one: formulation.derive_item(rest[0], one)
             item = item._replace(derived=_by_lanes(derive, layout.width_for(formulation.item_footprint), (item,)))
-        return item._replace(is_real=indices < len(jax.tree.leaves(batch)[0])), best
+        is_real = indices < len(jax.tree.leaves(batch)[0])
+        return item._replace(is_real=is_real if item.is_real is None else is_real & item.is_real), best
 
     return layout.on_devices(take, (items, best), (shared, first))
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernels.indexing import scatter
-from .._kernels.packing import pack
+from .._kernels.packing import fetch, pack
 from .._methods.formulation import Formulation, ItemData, SharedData
-from .._methods.path import arrange, depart, keep, unsolved
+from .._methods.path import arrange, depart, keep, unsolved, warm_share
 from .._methods.task import Ending, Handoff, Solution
 from .batch_layout import layout_for
 from .batches import over_chunks, prepare_shared, solve_items
@@ -48,12 +48,33 @@ def follow(
             kept = visit(turn, kept)
     else:
         kept = lax.fori_loop(jnp.int32(0), jnp.int32(2 * len(sizes)), visit, kept)
-    solutions = kept.solution
-    if method.deferred:
-        layout = layout_for(driver.solver, len(sizes), history=shared.controls.history)
-        items, best = driver.program(_as_batch)(item, kept, sizes)
-        solutions = solve_items(replace(driver, layout=layout), method.deferred, shared, items, best=best)
-    return driver.program(arrange)(solutions, order.astype(np.int32))
+    solutions, sources = _finished(driver, shared, item, kept, sizes) if method.deferred else (kept.solution, None)
+    return driver.program(arrange)(solutions, sources, order.astype(np.int32))
+
+
+def _finished(
+    driver: Driver, shared: SharedData, item: ItemData, kept: Handoff, sizes: np.ndarray
+) -> tuple[Solution, np.ndarray]:
+    """Runs the deferred stages. Returns their solutions, and for each size the index of the one that it takes.
+
+    A quadratic that leaves places to spare is at its minimum over all vectors, so one solution serves all such sizes.
+    """
+    solver, indices = driver.solver, np.arange(len(sizes), dtype=np.int32)
+    driver = replace(driver, layout=layout_for(solver, len(sizes), history=shared.controls.history))
+    shared = shared._replace(controls=replace(shared.controls, share=solver.layout.dtype.type(warm_share(len(sizes)))))
+    items, best = replace(driver, layout=None).program(_as_batch)(item, kept, sizes)
+    finish = lambda is_real: solve_items(
+        driver, solver.method.deferred, shared, items._replace(is_real=is_real), best=best
+    )
+    if not (driver.from_host and solver.formulation.quadratic and solver.description.limits is None):
+        return finish(None), indices
+    filled = lambda chosen: np.sum(fetch(chosen) < solver.units.count, axis=1)
+    is_copy = (filled(kept.point.chosen) < sizes) & (indices < indices[-1])
+    solutions = finish(~is_copy)
+    if (too_small := is_copy & (sizes < filled(solutions.chosen)[-1])).any():  # the finish has used more places
+        is_copy &= ~too_small
+        solutions = finish(~is_copy)
+    return solutions, np.where(is_copy, indices[-1], indices)
 
 
 def _as_batch(formulation: Formulation, layout: None, stage: None, item: ItemData, kept: Handoff, sizes: Array) -> Any:

@@ -81,7 +81,7 @@ class Solver:
     def __init__(self, description: Description) -> None:
         self.description = d = description
         self.layout, self.units, self.hardware = d.layout, d.units, d.hardware
-        self.method, self.formulation, self.newton = choose(description)
+        self.method, self.formulation, self.newton, self.rival = choose(description)
         self.structure = self.formulation.structure
         hessian_work = self.formulation.forms_hessian * 10 * d.hardware.elementwise * d.layout.size**2
         work = (d.places + 8) * self.newton.step_work + hessian_work
@@ -115,4 +115,4 @@ def solver_for_sizes(description: Description) -> Solver:
     """The solver for a loop over sizes up to the description's."""
     solver = solver_for(description)
     is_suited = suits_small_sizes(description, solver.method)
-    return solver if is_suited else solver_for(description._replace(has_small_sizes=True))
+    return solver if is_suited else solver_for(description._replace(may_split=False))

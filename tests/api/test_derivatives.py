@@ -142,3 +142,28 @@ def test_learning_a_sensing_matrix():
         updates, state = optimiser.update(error(raw, *signals(seed, 128))[1], state)
         raw = optax.apply_updates(raw, updates)
     assert fresh(raw) < 0.7 * before
+
+
+@pytest.mark.parametrize("size", [3, pytest.param(5000, marks=pytest.mark.slow)])
+def test_a_failed_item_leaves_the_gradient_of_aux_finite(size):
+    f = lambda x, c, w: (jnp.sum((x - w[:3] * c) ** 2), jnp.sum(w**2) * jnp.sum(c * x))
+    items, w = jnp.array([[3.0, -5.0, 1.0], [jnp.nan, 1.0, 0.0]]), jnp.ones(size)
+    gradient = jax.grad(lambda w: nhtp.solve_batch(f, jnp.zeros(3), 1, items, args=(w,), has_aux=True).aux[0])(w)
+    close(gradient, jax.grad(lambda w: jnp.sum(w**2) * 25 * w[1])(w))
+
+
+def test_zeros_that_nothing_restricts_move_with_the_data():
+    f, c = lambda x, c: jnp.sum((x - c) ** 2), jnp.array([3.0, 0.0, 1.0, 0.0])
+    jacobian, result = jax.jacobian(lambda c: ((r := nhtp.solve(f, jnp.zeros(4), 4, args=(c,))).x, r), has_aux=True)(c)
+    close(jacobian, np.eye(4))
+    assert result.support.tolist() == [True, False, True, False]
+
+
+@pytest.mark.slow
+def test_only_unrestricted_zeros_move_on_a_path_or_under_limits():
+    f, c = lambda x, c: jnp.sum((x - c) ** 2), jnp.array([3.0, 0.0, 1.0, 0.0])
+    close(
+        jax.jacobian(lambda c: nhtp.path(f, jnp.zeros(4), [4, 2], args=(c,)).x)(c), [np.eye(4), np.diag([1, 0, 1, 0])]
+    )
+    limited = lambda c: nhtp.solve(f, jnp.zeros(4), None, args=(c,), limits=(np.array([0, 0, -1, -1]), 1)).x
+    close(jax.jacobian(limited)(c), np.diag([1, 0, 1, 1]))

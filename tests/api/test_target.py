@@ -84,3 +84,13 @@ def test_a_large_intercept_hides_no_target(method):
             keywords = {"free": np.arange(20) == 0, "target": 0.55 * 20000, "options": nhtp.Options(method=method)}
             result = nhtp.solve(squares, np.zeros(20, np.float32), 8, args=(A, b), **keywords)
             assert np.flatnonzero(result.x).tolist() == [0, 1, 2, 3] and result.fun <= keywords["target"]
+
+
+def test_the_result_says_whether_the_target_was_met():
+    f, c = lambda x, c: ((x - c) ** 2).sum(), np.array([[3.0, -5.0, 1.0], [0.0, 2.0, 0.0]])
+    missed, met = (nhtp.solve(f, np.zeros(3), 1, args=(row,), target=1e-3) for row in c)
+    assert missed.converged and not missed.met_target and "target was missed: fun is 10" in missed.message
+    assert met.met_target and "target" not in met.message
+    batch = nhtp.solve_batch(f, np.zeros(3), 1, c, target=1e-3)
+    assert batch.met_target.tolist() == [False, True] and "target was missed in 1 of them" in batch.message
+    assert nhtp.solve(f, np.zeros(3), 1, args=(c[0],)).met_target is None

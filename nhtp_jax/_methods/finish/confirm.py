@@ -16,7 +16,7 @@ from ..._kernels.reductions import fused_reduce
 from ..refit.newton import moved, residual_of
 from ..start import first_handoff
 from ..task import MAYBE_SADDLE, UNDECIDED, Ending, Handoff, Point, Task
-from .criteria import STALL_RATIO, STALLED_BLUR, none_can_join, reported_residual
+from .criteria import STALL_RATIO, STALLED_BLUR, doubt_about, negligible_gain, outlook_at, reported_residual
 from .stored_steps import ByFactor, ByIteration, with_free_fitted
 
 
@@ -25,7 +25,7 @@ class _Refinement(NamedTuple):
     gain: Array  # the fall of f that the step to `point` predicted
     residual: Array
     stationary: Array
-    converged: Array  # stationary, and no further entry can join
+    converged: Array  # stationary, with no doubt about the support
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,25 +36,36 @@ class Confirm(Pass):
     """
 
     steps: ByFactor | ByIteration
+    can_swap: bool  # whether the careful finish could choose among near copies
 
     def step(self, task: Task, best: Handoff) -> Handoff:
         start, newton, metric = with_free_fitted(task, best.point), self.steps.on_support(task, best), task.metric(best)
-        curvature = jnp.abs(take(metric.diagonal, task.objective.units.slots(start.chosen)))
+        curvature = jnp.abs(take(metric.diagonal, slots := task.objective.units.slots(start.chosen)))
+        assert task.stored is not None
+        has_copies = task.stored.has_copies & self.can_swap
 
         def refine(turn: Array, state: _Refinement) -> _Refinement:
             """One Newton step. If its gain is below the rounding of f, f is not evaluated again after it."""
-            value, gradient = task.objective.value_and_gradient(task.expand(state.point))
+            value, slope = task.objective.value_and_gradient(task.expand(state.point))
             z, (norm_squared,) = state.point.z, fused_reduce([curvature * state.point.z**2])
             rounding_of_f = partial(self.steps.rounding_of_f, task, jnp.abs(value), norm_squared)
             rounding_of_z = STALLED_BLUR * task.epsilon**2 * norm_squared
             negligible = jnp.maximum(rounding_of_f(stalled=False), rounding_of_z) / 2
-            move, gain, gradient = newton.at(gradient, jnp.where(state.stationary, jnp.inf, negligible))
+            move, gain, gradient = newton.at(slope, jnp.where(state.stationary, jnp.inf, negligible))
             stalled = gain >= STALL_RATIO * state.gain
             lost_in_f = gain <= rounding_of_f(stalled=stalled)
             lost_in_z = (((gain <= rounding_of_z) & (turn > 0)) | (stalled & newton.is_exact(value, gain))) & ~lost_in_f
-            point = Point(start.chosen, jnp.where(lost_in_z, z, moved(z, move, task.epsilon)), value, None)
+            after = value + jnp.where(lost_in_f, fused_reduce([take(slope, slots) * move])[0] / 2, 0)
+            point = Point(start.chosen, jnp.where(lost_in_z, z, moved(z, move, task.epsilon)), after, None)
             stationary = lost_in_f | lost_in_z
-            is_complete = ~task.has_room(point) | none_can_join(task, point, metric, gradient, norm_squared)
+            outlook, is_exact = outlook_at(task, point, metric, gradient), jnp.asarray(newton.is_exact(value, gain))
+            # Only a near copy could replace an entry that stands far above the rounding.
+            is_clear = jnp.where(z != 0, curvature * z**2, jnp.inf).min() > task.epsilon * norm_squared
+            doubt = doubt_about(
+                task, point, norm_squared, outlook, gain=gain, is_clear=is_clear & ~has_copies, is_weak=has_copies
+            )
+            is_complete = ~task.has_room(point) | (outlook.outside <= negligible_gain(task, point, norm_squared))
+            is_complete &= ~doubt.any | is_exact
             following = _Refinement(point, gain, residual_of(gain, norm_squared), stationary, stationary & is_complete)
             return pick(state.stationary, state, following)
 

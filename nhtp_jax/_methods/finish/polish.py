@@ -19,7 +19,16 @@ from ..refit.direction import INDEFINITE
 from ..refit.newton import Fit, Newton, first_fit
 from ..refit.plan import RefitPlan
 from ..task import MAYBE_SADDLE, NEEDS_CARE, UNDECIDED, Ending, Handoff, Task
-from .criteria import STALL_RATIO, is_stationary, none_can_join, reported_residual
+from .criteria import (
+    STALL_RATIO,
+    Doubt,
+    Outlook,
+    doubt_about,
+    is_stationary,
+    negligible_gain,
+    outlook_at,
+    reported_residual,
+)
 
 MOST_TRIALS = 400
 _CREEP = 1e-2  # a step that lowers f by less than this share of abs(f) only creeps
@@ -30,6 +39,7 @@ class Polishing(NamedTuple):
     fit: Fit
     last_gain: Array  # at the point before the last step
     trials: Any
+    walk: Any = None  # of `Reconsider`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +47,7 @@ class Polish(Stage):
     """The Newton iteration of the finish.
 
     Only with `careful` set does it resolve an ill-conditioned Hessian, or multipliers that the support does not
-    determine. Otherwise it compiles far more quickly, and stops with `NEEDS_CARE` when it meets either.
+    determine. Otherwise it compiles far more quickly, and stops with `NEEDS_CARE` when it meets either, or a `Doubt`.
     """
 
     refit: RefitPlan
@@ -45,21 +55,32 @@ class Polish(Stage):
     counts: Counts
     is_tight: bool
     careful: bool
+    can_swap: bool  # whether the careful finish could choose among ill-conditioned columns
 
     def init(self, best: Handoff) -> Polishing:
-        fit = first_fit(self.refit.structure, best.point.z, counts=self.counts)
-        fit = fit._replace(direction=fit.direction._replace(weak=np.False_))
-        return Polishing(best, fit, best.point.z.dtype.type(np.inf), np.int32(0))
+        return Polishing(best, *self.fresh_fit(best.point.z))
+
+    def fresh_fit(self, z: Array) -> tuple[Fit, Any, Any]:
+        """The fields of `Polishing` with which a fit starts from `z`."""
+        fit = first_fit(self.refit.structure, z, counts=self.counts)
+        direction = fit.direction._replace(weak=np.False_, spare=fit.direction.step if self.careful else None)
+        return fit._replace(direction=direction), z.dtype.type(np.inf), np.int32(0)
 
     def done(self, best: Handoff) -> Any:
         return best.status >= 0 if self.careful else best.status != UNDECIDED
 
     def step(self, task: Task, state: Polishing) -> Polishing:
+        return self.fit_step(task, state, is_first=True, most_trials=MOST_TRIALS)[1]
+
+    def fit_step(
+        self, task: Task, state: Polishing, *, is_first: Any, most_trials: Any
+    ) -> tuple[Newton, Polishing, Doubt]:
+        """Unless the fit `is_first`, it goes on even if the gradient is as small as at an exact fit."""
         best, epsilon, tol = state.best, task.epsilon, task.controls.tol
-        (chosen, z, *_), cg_steps = best.point, self._cg_steps(task, best)
+        (chosen, z, *_), cg_steps = best.point, self._cg_steps(task, best, is_first=is_first)
         newton = Newton(self.refit, task, task.metric(best), chosen, best.memory, start=z, cg_steps=cg_steps)
         fit, trial = newton.try_step(state.fit)  # the first trial has length 0, and only evaluates z
-        is_exact = fits_exactly(newton, fit)
+        is_exact = fits_exactly(newton, fit) & is_first
         due = trial.arrived & ~is_exact
         find_direction = lambda fit: newton.find_direction(fit, exact=True, careful=self.careful)
         fit = when(due, find_direction, fit) if self.refit.is_costly else pick(due, find_direction(fit), fit)
@@ -78,7 +99,7 @@ class Polish(Stage):
         stalled = (trial.stuck & ~trial.arrived) | in_vain | is_exact
         polished = (gain <= (4 * epsilon) ** 2 * jnp.abs(value)) | ((residual <= tol) & (gain <= tol * jnp.abs(value)))
         # Even with no iteration left, the gain must be known before the status is.
-        out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trials >= MOST_TRIALS)
+        out_of_steps = ((tally.iterations >= task.controls.max_iter) & (gain < jnp.inf)) | (state.trials >= most_trials)
         # Rounding can outweigh the multiplier of a curved constraint, and so distort the Hessian.
         is_doubtful = fit.direction.weak | (task.region.curved & stalled & (gain > 2 * epsilon * jnp.abs(value)))
         is_undefined = ~jnp.isfinite(value)
@@ -93,34 +114,53 @@ class Polish(Stage):
             otherwise=UNDECIDED,
         )
         best = best._replace(point=point, memory=newton.blocks, tally=tally, status=status, residual=residual)
-        best = pick(status >= 0, self._verdict(task, newton, fit, best, stalled=stalled), best)
-        return Polishing(best, fit, jnp.where(gain < jnp.inf, gain, state.last_gain), state.trials + 1)
+        # Where Newton's method only creeps along a curved constraint, its predictions say little.
+        creeps = (
+            task.region.curved
+            & fit.direction.weak
+            & (state.trials > MOST_TRIALS / 4)
+            & (gain > epsilon * jnp.abs(value))
+        )
+        judged, doubt = self._verdict(task, newton, fit, best, stalled=stalled, is_exact=is_exact, creeps=creeps)
+        best, last_gain = pick(status >= 0, judged, best), jnp.where(gain < jnp.inf, gain, state.last_gain)
+        return newton, Polishing(best, fit, last_gain, state.trials + 1, state.walk), doubt
 
-    def _cg_steps(self, task: Task, best: Handoff) -> Array | None:
+    def _cg_steps(self, task: Task, best: Handoff, *, is_first: Any) -> Array:
         """The limit on CG's steps, pooled over the iterations left: one long run gains far more than short ones."""
-        if not self.refit.only_iterates:
-            return None
+        if not self.refit.only_iterates:  # CG can miss soft directions beside a stiff one, so doubtful fits factorise
+            return jnp.where(is_first & (task.stored is None), self.refit.cg_steps, 0)
         left = jnp.clip(task.controls.max_iter - best.tally.iterations, 1, self.refit.most_cg_steps)
         return jnp.minimum(left * self.refit.cg_steps, self.refit.most_cg_steps)
 
-    def _verdict(self, task: Task, newton: Newton, fit: Fit, best: Handoff, *, stalled: Array) -> Handoff:
+    def _verdict(
+        self, task: Task, newton: Newton, fit: Fit, best: Handoff, *, stalled: Array, is_exact: Array, creeps: Array
+    ) -> tuple[Handoff, Doubt]:
         """The final handoff. `STALLED` and `MAX_ITER` become `CONVERGED` or `MAYBE_SADDLE` at a stationary point."""
         point, metric, units = best.point, task.metric(best), task.objective.units
 
-        def look_outside(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            """Whether no unit can join by its slope, and whether one might by negative curvature."""
+        def look_outside(_: tuple[Outlook, Array]) -> tuple[Outlook, Array]:
+            """What units gain by their slopes, and whether one might by negative curvature."""
             # This rescales the metric, which the search may have measured far away.
             full = full_gradient(self.gradient, newton, fit, metric, measures=False)
-            local = fit.sample.constraints if self.careful else None
-            is_level = none_can_join(task, point, full.metric, full.gradient, fit.norm_squared, local) & ~full.undefined
-            return is_level, ~is_surely_convex(task.objective, full.x, fit.sample.products) | task.region.curved
+            found = outlook_at(
+                task, point, full.metric, full.gradient, fit.sample.constraints if self.careful else None
+            )
+            found = found._replace(certain=jnp.where(full.undefined, jnp.inf, found.certain))
+            return found, ~is_surely_convex(task.objective, full.x, fit.sample.products) | task.region.curved
 
         stopped = (best.status == Status.STALLED) | (best.status == Status.MAX_ITER)
         is_general_quadratic = jnp.asarray(False)  # a quadratic that is not known to be a convex sum of squares
         if task.objective.structure.quadratic:
             is_general_quadratic = ~is_surely_convex(task.objective, *task.objective.origin())
-        is_fitted = stopped & is_stationary(newton, fit, stalled=stalled, may_cancel=is_general_quadratic)
-        converged, may_curve = when(is_fitted & task.has_room(point), look_outside, (is_fitted, jnp.asarray(False)))
+        is_fitted = stopped & ~creeps & is_stationary(newton, fit, stalled=stalled, may_cancel=is_general_quadratic)
+        level = Outlook(*[jnp.zeros_like(point.value)] * 3), jnp.asarray(False)
+        outlook, may_curve = when(is_fitted & task.has_room(point), look_outside, level)
+        converged = is_fitted & (outlook.certain <= negligible_gain(task, point, fit.norm_squared))
+        is_weak = (fit.direction.weak | (task.stored is not None and task.stored.has_copies)) & self.can_swap
+        doubt = doubt_about(
+            task, point, fit.norm_squared, outlook, gain=fit.direction.gain, is_clear=is_exact, is_weak=is_weak
+        )
+        doubt = Doubt(*(part & is_fitted for part in doubt))
         may_curve |= (fit.direction.shift > INDEFINITE) | (is_general_quadratic & self.refit.is_plain)
         status = first_that(
             (converged & may_curve, MAYBE_SADDLE),
@@ -128,8 +168,8 @@ class Polish(Stage):
             (stopped & (best.tally.iterations >= task.controls.max_iter), Status.MAX_ITER),
             otherwise=best.status,
         )
-        if task.region.rows and not self.careful:  # other multipliers may yet show that no unit can join
-            status = jnp.where(is_fitted & ~converged, NEEDS_CARE, status)
+        if not self.careful:
+            status = jnp.where(doubt.any | (is_fitted & ~converged), NEEDS_CARE, status)
         residual = jnp.where(converged, reported_residual(task, best.residual), best.residual)
 
         # Rounding can leave f above its value at the start, which is then reported instead. If the data is not finite,
@@ -143,8 +183,10 @@ class Polish(Stage):
             status=status,
             ending=_with_cause(task, best, status, fit, is_tight=self.is_tight),
             residual=jnp.where(status == Status.NONFINITE, jnp.nan, residual),
-            scale=take(metric.scale, units.slots(used), 1),
-        )
+            scale=take(
+                jnp.fmax(metric.scale, metric.diagonal) if task.region.rows else metric.scale, units.slots(used), 1
+            ),
+        ), doubt
 
 
 def _with_cause(task: Task, best: Handoff, status: Array, fit: Fit, *, is_tight: bool) -> Array:

@@ -14,6 +14,7 @@ from ..._objective.terms import is_surely_convex
 from ..metric import collinear
 from ..pivoting.quadratic import factorise
 from ..refit.direction import WEAK_PIVOT
+from ..refit.plan import RefitPlan
 from ..splitting.refit import Support
 from ..stored_hessian import ridge
 from ..task import Handoff, Point, Task
@@ -109,14 +110,16 @@ class ByIteration:
     """Steps by conjugate gradients. The gain that they leave is bounded by means of the Hessian's least eigenvalue.
 
     Attributes:
-        trusts_singular: Whether to judge convergence even if the Hessian is nearly singular. `Polish` does better only
-            if it can factorise, and if f is a sum of squares, whose gradient is more accurate than its Hessian.
+        is_sum_of_terms: Whether f is a sum of squares. Its gradient is then more accurate than its Hessian, so where
+            that is nearly singular, `Polish` can do better.
+        polish: The plan of `Polish`, which takes long unless it factorises at once.
     """
 
     most_evaluations: ClassVar[int] = 5
     completes_a_refit: ClassVar[bool] = True  # the refit of the last iteration was inexact
     stops_early: ClassVar[bool] = True
-    trusts_singular: bool
+    is_sum_of_terms: bool
+    polish: RefitPlan
 
     def rounding_of_f(self, task: Task, level: Array, norm_squared: Array, *, stalled: Any) -> Array:
         """The gradient sums thousands of terms that cancel, so a gain that steps cannot remove counts as rounding."""
@@ -153,12 +156,18 @@ class ByIteration:
             return Step(take(slices.join(found.move), slots), found.gain.sum(), slices.join(found.gradient))
 
         is_convex = spectrum.values[0] >= -jnp.maximum(spectrum.error, collinear(task.epsilon) / 2)
-        is_trusted = is_convex & (self.trusts_singular | (least > WEAK_PIVOT * shift))
+        rank = jnp.sum(spectrum.values > spectrum.error + WEAK_PIVOT * shift)
+        is_redundant = support.mask.sum() > rank * slices.count
+        # One stiff direction makes all columns look alike, and the rest of the Hessian look like zero.
+        needs_polish = self.polish.direct | (is_redundant & stored.has_copies)
+        needs_polish |= self.polish.hands_over & (is_redundant | stored.has_copies)
+        needs_polish &= self.is_sum_of_terms & (least <= WEAK_PIVOT * shift)
+        is_trusted = is_convex & ~needs_polish
         if stored.free_inverse is not None:
             inflation = diagonal_of(stored.free_inverse) * take(stored.metric.diagonal, units.free)
             is_trusted &= _is_modest(inflation, len(units.free))
-        rank = jnp.sum(spectrum.values > spectrum.error + WEAK_PIVOT * shift)
-        is_redundant = support.mask.sum() > rank * slices.count
-        exact_below = jnp.where(is_convex & is_redundant, _ROUNDING_OF_EXACT_FIT * task.epsilon * task.terms.value, 0)
+        exact_below = jnp.where(
+            is_convex & is_redundant & ~needs_polish, _ROUNDING_OF_EXACT_FIT * task.epsilon * task.terms.value, 0
+        )
         is_exact = lambda value, gain: jnp.maximum(jnp.abs(value), gain) < exact_below
         return NewtonSteps(step, is_trusted, is_convex, descends=is_convex, is_exact=is_exact)

@@ -3,23 +3,28 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 from ..._core.stage import Method
 from ..._kernels.hardware import CPU, Hardware
 from ..._objective.cost import Cost
 from ..description import Description
-from ..finish.polish import MOST_TRIALS, Polish
+from ..finish.polish import Polish
+from ..finish.reconsider import Reconsider
 from ..finish.saddles import LeaveSaddle, RefuseSaddle
 from ..full_gradient import GradientPlan
+from ..patience import PROGRESS
 from ..refit.plan import RefitPlan
 from .crowding import PROBES, peaks_footprint
 from .decompress import Decompress
 from .descend import Descend, DescendApart, Start
-from .search.plan import SearchPlan
+from .search.plan import SearchPlan, SwapPlan
 from .search.stage import Search
 from .stepwise.plan import StepwisePlan
 from .stepwise.rows import Rows
 from .stepwise.stage import Stepwise
+
+_MOST_SWAPS, _MOST_SWAPS_IN_BATCH = 100, 16  # that the careful finish tries without a gain
 
 
 class NewtonPlan:
@@ -36,7 +41,7 @@ class NewtonPlan:
         size, constraints = structure.layout.size, description.counts.rows
         is_plain = structure.quadratic and not structure.bounded and not constraints
         self.refit = refit = RefitPlan(cost, is_plain=is_plain, in_batch=description.items is not None)
-        self.gradient = gradient = GradientPlan(cost, refit, has_constraints=constraints > 0)
+        self.gradient = gradient = GradientPlan(cost, refit, counts=description.counts)
         self.step_work = refit.work + gradient.work
 
         vectors = 2 + gradient.absorbs_free * len(structure.units.free)
@@ -73,6 +78,23 @@ class NewtonPlan:
             in_batch=d.items is not None and not d.is_tight,
         )
 
+    @cached_property
+    def _sharp_swaps(self) -> SwapPlan | None:
+        curved, patience = self.description.counts.curved, self.cost.hardware.search
+        swaps = SwapPlan(self.cost, self.gradient, curved=curved, patience=patience, is_sharp=True)
+        return swaps if swaps.affordable and not self.refit.only_iterates else None
+
+    def careful_finish(self) -> Reconsider:
+        swaps = self._sharp_swaps
+        moves = self.cost.hardware.search / (4 * self.step_work + swaps.work) if swaps else 0
+        most, progress = (
+            (_MOST_SWAPS, PROGRESS) if self.description.items is None else (_MOST_SWAPS_IN_BATCH, 10 * PROGRESS)
+        )
+        fields: Any = vars(self.polish(careful=True)) | {
+            "footprint": self.footprint + (2 * swaps.footprint if swaps else 0)
+        }
+        return Reconsider(**fields, swaps=swaps, patience=min(moves, most), progress=progress)
+
     def polish(self, *, careful: bool) -> Polish:
         return Polish(
             refit=self.refit,
@@ -80,6 +102,7 @@ class NewtonPlan:
             counts=self.description.counts,
             is_tight=self.description.is_tight,
             careful=careful,
+            can_swap=self._sharp_swaps is not None,
             footprint=self.footprint,
             work=self.step_work,
         )
@@ -111,7 +134,7 @@ class NewtonPlan:
             footprint=footprint,
             work=self.step_work,
         )
-        quick, careful, check = self.polish(careful=False), self.polish(careful=True), self.saddle_check()
+        quick, careful, check = self.polish(careful=False), self.careful_finish(), self.saddle_check()
         # The two polishes differ mainly in their use of Cholesky, so a plan without it needs only one.
         polishing = (careful,) if self.refit.only_iterates else (quick, careful)
         crowded = self._for_crowding(descend, plan)
@@ -120,7 +143,9 @@ class NewtonPlan:
         return Method(
             name="newton",
             stages=(start, first, *crowded, search, *polishing, check),
-            deferred=(Decompress(polish=careful, footprint=4 * original_footprint),) if original_footprint else (),
+            deferred=(Decompress(polish=self.polish(careful=True), footprint=4 * original_footprint),)
+            if original_footprint
+            else (),
             cheap=(start, descend),
             search=search,
             swaps=plan.swaps is not None or stepwise is not None,
@@ -133,7 +158,7 @@ class NewtonPlan:
                 + sum(stage.most_iterations(effort) for stage in crowded)
                 + plan.most_steps(effort)
                 + (plan.most_steps(max(effort, 1)) if d.counts.rows else 0)  # to find a feasible point
-                + MOST_TRIALS
+                + careful.most_iterations(effort)
             ),
         )
 
@@ -155,5 +180,5 @@ class NewtonPlan:
             return ()
         footprint = self.footprint + peaks_footprint(cost)
         work = self.step_work + 2 * PROBES * cost.gradient_of_many
-        gradient = GradientPlan(cost, self.refit, has_constraints=d.counts.rows > 0, coherent=True)
+        gradient = GradientPlan(cost, self.refit, counts=d.counts, coherent=True)
         return (replace(DescendApart(**vars(descend)), gradient=gradient, footprint=footprint, work=work),)

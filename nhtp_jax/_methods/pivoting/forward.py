@@ -10,8 +10,9 @@ from ..._kernels.control import repeat_at_most
 from ..._kernels.indexing import select
 from ..._kernels.reductions import argmax, diagonal_of, fused_reduce, near_argmax
 from ..stored_hessian import ridge
-from .quadratic import NEGLIGIBLE, PivotFit, Quadratic
+from .quadratic import PivotFit, Quadratic
 
+_NOISE = 8  # times the rounding error of the coefficients: an entry with a smaller slope does not join
 _CACHE_LINE = 64  # bytes
 
 
@@ -55,8 +56,9 @@ def select_forwards(
 
         # An entry in the span of the support still has a slope, which comes from the ridge and from rounding.
         from_ridge, length, norm = fused_reduce([shift * direction * fit.z, direction**2, fit.z**2])
-        noise = epsilon**2 * (NEGLIGIBLE**2 * state.fall * pivot + 4 * length * norm)
+        noise = epsilon**2 * (_NOISE**2 * state.fall * pivot + 4 * length * norm)
         wanted = state.growing & (score > 0) & ((slope - from_ridge) ** 2 > noise) & (place < sparsity.s)
+        wanted &= pivot > 2 * shift * length  # or it is mostly ridge, and only the careful finish can judge the entry
         if target is not None:
             wanted &= fit.value > target
         enters = wanted | (is_given & (pivot > 0))

@@ -6,9 +6,9 @@ from ..._core.stage import Method, Pass, Stages
 from ..._kernels.hardware import CPU, Hardware
 from ..description import Description
 from ..finish.confirm import CompareWithStart, Confirm
-from ..finish.polish import MOST_TRIALS, Polish
+from ..finish.reconsider import Reconsider
 from ..finish.stored_steps import ByFactor
-from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience, most_steps
+from ..patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience, affordable_steps
 from .search import PivotSearch
 from .stages import BackwardElimination, Evaluate, ForwardSelection, HardThresholding
 
@@ -19,7 +19,7 @@ _LANES = 16
 _SWAPS_IN_BATCH, _MOST_GROWTH_IN_BATCH = 16, 3
 
 
-def pivoting_method(description: Description, polish: Polish, check: Pass, *, footprint: int) -> Method:
+def pivoting_method(description: Description, polish: Reconsider, check: Pass, *, footprint: int) -> Method:
     """`footprint` is the number of entries that one evaluation of f holds."""
     count, places, stops_early = description.units.count, description.places, description.hardware.is_cpu
     table = places * (count + places)
@@ -30,10 +30,12 @@ def pivoting_method(description: Description, polish: Polish, check: Pass, *, fo
         descent += (Evaluate(footprint=2 * footprint), BackwardElimination(footprint=3 * places**2))
     search, confirm = (
         _search(description),
-        Confirm(steps=ByFactor(stops_early=stops_early), footprint=3 * footprint + 3 * places**2),
+        Confirm(
+            steps=ByFactor(stops_early=stops_early), can_swap=polish.can_swap, footprint=3 * footprint + 3 * places**2
+        ),
     )
     compare = CompareWithStart(footprint=4 * footprint)
-    moves = (search.pursuits + search.swaps) * (1 + EXTENSION * search.patience.work / search.work)
+    moves = (search.pursuits + search.swaps) * (1 + EXTENSION * search.patience.longest / search.work)
     return Method(
         name="pivoting",
         stages=(*descent, search),
@@ -44,7 +46,9 @@ def pivoting_method(description: Description, polish: Polish, check: Pass, *, fo
         rare=(compare, polish, check) if description.items is not None else (search, compare, polish, check),
         state_entries=4 * count + 2 * places**2 + 256,
         lanes=_LANES,
-        most_iterations=lambda effort: 1 + thresholding.most_steps + math.ceil(max(effort, 1) * moves) + MOST_TRIALS,
+        most_iterations=lambda effort: (
+            1 + thresholding.most_steps + math.ceil(max(effort, 1) * moves) + polish.most_iterations(effort)
+        ),
     )
 
 
@@ -56,9 +60,9 @@ def _move_work(hardware: Hardware, count: int, places: int) -> float:
 def _search(description: Description) -> PivotSearch:
     count, places, hardware = description.units.count, description.places, description.hardware
     work = _move_work(hardware, count, places)
+    most = affordable_steps(_MOST_MOVES, work, on_cpu=_move_work(CPU, count, places))
+    moves = alone = max(min(hardware.search / work, most), _FEWEST_MOVES)
     if description.items is None:
-        most = most_steps(_MOST_MOVES, work, on_cpu=_move_work(CPU, count, places))
-        moves = max(min(hardware.search / work, most), _FEWEST_MOVES)
         swaps = min(_LONGEST_WALK, int(moves / 4), 2 * count)
         pursuits = min(swaps, max(2, count // 3))
         progress, most_growth = PROGRESS, None
@@ -68,7 +72,7 @@ def _search(description: Description) -> PivotSearch:
     return PivotSearch(
         count=count,
         has_target=description.has_target,
-        patience=Patience(moves * work, progress),
+        patience=Patience(moves * work, progress, longest=max(moves, alone) * work),
         pursuits=pursuits,
         swaps=swaps,
         most_growth=most_growth,

@@ -13,7 +13,7 @@ from ..._kernels.linear import Factor
 from ..._kernels.reductions import fused_reduce
 from ..._kernels.triangular import cholesky
 
-NEGLIGIBLE = 64  # times the rounding error of the coefficients: a smaller slope is no reason to change the support
+_NEGLIGIBLE = 64  # times the rounding error of the coefficients: a smaller slope is no reason to change the support
 
 
 class Quadratic(NamedTuple):
@@ -97,4 +97,4 @@ def is_flat(q: Quadratic, fit: PivotFit, gradient: Array, epsilon: float) -> Arr
     """
     (steepest,) = fused_reduce(peaks=[gradient**2])
     fall, inflation = fused_reduce([-take(q.slope, fit.support) * fit.z], [jnp.sum(fit.root**2, axis=0)])
-    return steepest * inflation <= (NEGLIGIBLE * epsilon) ** 2 * fall
+    return steepest * inflation <= (_NEGLIGIBLE * epsilon) ** 2 * fall

@@ -69,6 +69,11 @@ class PivotSearch(Stage):
     def step(self, task: PivotTask, state: Searching) -> Searching:
         q, best, sparsity = task.quadratic, state.best, task.sparsity
         at = reference_at(q, task.fit_of(state.smaller or best.point, best.memory))
+        # A large constant in f would round away the differences between supports.
+        constant = (
+            0 if self.has_target else at.fit.value - jnp.clip(at.fit.value, -at.fit.z @ at.fit.z, at.fit.z @ at.fit.z)
+        )
+        at = at._replace(fit=at.fit._replace(value=at.fit.value - constant))
         if self.has_target:
             at, size = self._one_smaller(task, at, best.point)
             sparsity = replace(sparsity, s=size)
@@ -79,18 +84,19 @@ class PivotSearch(Stage):
         counts = lax.iota(jnp.int32, len(visits.values)) < moves
         if self.most_growth is not None:
             is_modest = jnp.sum(visits.z**2, axis=1) <= self.most_growth**2 * usual_norm
-            counts &= is_modest | is_large_gain(visits.values, at.fit.value)
+            counts &= is_modest | is_large_gain(visits.values + constant, at.fit.value + constant)
         # The lowest point is fitted afresh, since rank-one updates drift.
         found = at.refit(q, _lowest(visits, counts))
         is_new_best = task.improves(found.fit.value, at.fit.value) & counts.any()
         returned = jnp.equal(*sparsity.fingerprints(found.fit.support, at.fit.support))
-        is_milestone = is_new_best & is_large_gain(found.fit.value, at.fit.value)
+        is_milestone = is_new_best & is_large_gain(found.fit.value + constant, at.fit.value + constant)
         usual_norm = jnp.where(is_milestone, found.fit.z @ found.fit.z, usual_norm)
         at = pick(is_new_best, found, at)
+        at = at._replace(fit=at.fit._replace(value=at.fit.value + constant))
 
         is_answer = task.meets_target(at.fit.value) | ~task.meets_target(best.point.value)
         best = pick(is_answer, task.handing_on(best, at.fit), best)._replace(
-            tally=best.tally.record_fits(visits.values, visits.residuals, moves),
+            tally=best.tally.record_fits(visits.values + constant, visits.residuals, moves),
             ending=jnp.where(is_new_best, Ending.IMPROVED, best.ending),
         )
         spent = self.patience.spend(

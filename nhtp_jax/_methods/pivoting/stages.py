@@ -48,6 +48,9 @@ class ForwardSelection(Pass):
         tally = _recorded(first.tally, Reference(fit, gradient), counts=may_move)
         is_finite = task.is_finite & jnp.isfinite(fit.value) & (first.ending != Ending.NONFINITE)
         ending = _ending(task, Reference(fit, gradient), tally, has_improved=has_grown)
+        if sparsity.limits is None:  # if no entry is worth a spare place, none is worth a swap
+            has_room = (sparsity.filled(fit.support) < sparsity.s) & ~task.meets_target(fit.value)
+            ending = jnp.where(has_room, Ending.DONE, ending)
         return task.handing_on(first, fit)._replace(
             tally=tally, start_value=q.value, ending=jnp.where(is_finite, ending, Ending.NONFINITE)
         )

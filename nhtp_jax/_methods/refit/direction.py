@@ -20,6 +20,7 @@ _WEAK_STEPS = 30  # CG that needs this many steps also marks the Hessian as weak
 # After two factorisations, f counts as linear along a basis vector that is longer than this share of `1 / shift`.
 _UNCURVED = 0.7
 _UNRESOLVED = 100  # the `doubt` if the second factorisation fails, because curvature is negative or only noise
+_SMALL_PART = 1e-3
 _GRADIENT_NOISE = 0.7  # the rounding error of the Jacobi-scaled gradient, in units of `epsilon * sqrt(abs(f))`
 
 
@@ -28,6 +29,7 @@ class System:
     """A symmetric matrix H on the slots, in several forms that are computed on demand.
 
     Attributes:
+        z: The point at which H is the Hessian.
         matrix: H itself.
         products: The product of H with each row of its argument, which is more exact than one with `matrix`.
         product: The function that multiplies one vector by H.
@@ -36,6 +38,7 @@ class System:
         jacobian: The Jacobian of the general constraints that the step must keep to, if there are any.
     """
 
+    z: Array
     matrix: Callable[[], Array]
     products: Callable[[Array], Array]
     product: Callable[[], MatVec]
@@ -68,6 +71,7 @@ class NewtonSolution(NamedTuple):
     curvature: Array  # the magnitude of H's diagonal
     doubt: Array  # the factor by which the gain that `step` promises may fall short of the true one
     weak: Array  # H is ill-conditioned, so that a careful solve might find a far larger gain
+    spare: Array  # the part of z along which a careful solve found f constant; zero if that is a small part
 
 
 def _normal_part(system: System, weight: Array) -> MatVec:
@@ -123,38 +127,36 @@ def whiten(system: System, matrix: Array, shift: Array | float) -> Whitening:
     return Whitening(Factor(cholesky(scaled + filler * rest + shift * identity), weight), tangent, filler)
 
 
-def sharper_root(system: System, first: Whitening) -> Array:
-    """A basis, in rows, in which H is the identity. It factorises H again, in the basis of the `first` factor.
-
-    One factorisation resolves curvature down to epsilon times the largest, and two down to epsilon squared.
-    """
-    rows, filler = first.root()
-    second = rows @ system.products(rows).T + filler
-    shift = least_shift(len(rows), rows.dtype) * jnp.eye(len(rows), dtype=rows.dtype)
-    return Factor(cholesky(second + shift), jnp.ones(len(rows), rows.dtype)).root() @ rows
-
-
 def by_cholesky(system: System, gradient: Array, shift: Array, *, noise: Noise | None, probes: bool) -> NewtonSolution:
     """With `probes`, it tests whether H is ill-conditioned. If so, and `noise` is given, it factorises again."""
     matrix = system.matrix()
     first, curvature = whiten(system, matrix, shift), jnp.abs(diagonal_of(matrix))
     doubt = jnp.asarray(shift / least_shift(len(matrix), matrix.dtype))
-    plain = NewtonSolution(
-        -first.solve(gradient), curvature, doubt, first.is_weak(shift) if probes else jnp.asarray(False)
-    )
+    weak = first.is_weak(shift) if probes else jnp.asarray(False)
+    plain = NewtonSolution(-first.solve(gradient), curvature, doubt, weak, jnp.zeros_like(gradient))
     if noise is None:
         return plain
 
     def sharpen(plain: NewtonSolution) -> NewtonSolution:
-        rows = sharper_root(system, first)
+        """One factorisation resolves curvature down to epsilon times the largest, and two down to epsilon squared."""
+        basis, filler = first.root()
+        second = basis @ system.products(basis).T + filler
+        identity, shift = jnp.eye(len(basis), dtype=basis.dtype), least_shift(len(basis), basis.dtype)
+
+        def root_on(kept: Array) -> Array:
+            block = jnp.where(kept[:, None] & kept[None, :], second + shift * identity, identity)
+            return Factor(cholesky(block), kept.astype(basis.dtype)).root() @ basis
+
+        rows = root_on(jnp.ones(len(basis), bool))
         slopes, lengths = rows @ gradient, jnp.sqrt(rows**2 @ curvature)
         # Along a direction in which f does not curve, a slope that is only noise would send the step far away.
         is_uncurved = lengths * noise.curvature**0.5 > 1
-        step = -jnp.where(is_uncurved & (jnp.abs(slopes) <= noise.slope * lengths), 0, slopes) @ rows
-        doubtful = plain._replace(doubt=_UNRESOLVED * doubt)
-        return pick(
-            jnp.isfinite(rows).all(), NewtonSolution(step, curvature, jnp.ones_like(doubt), plain.weak), doubtful
-        )
+        is_flat = is_uncurved & (jnp.abs(slopes) <= noise.slope * lengths)
+        spare = row_space(jnp.where(is_flat[:, None], rows, 0)).project(system.z)
+        spare = jnp.where(spare @ spare > _SMALL_PART**2 * (system.z @ system.z), spare, 0)
+        rows = root_on(~is_flat)  # the later rows were made orthogonal to that noise, and so hold a part of it
+        found = NewtonSolution(-(rows @ gradient) @ rows, curvature, jnp.ones_like(doubt), plain.weak, spare)
+        return pick(jnp.isfinite(rows).all(), found, plain._replace(doubt=_UNRESOLVED * doubt))
 
     return when(plain.weak, sharpen, plain)
 
@@ -188,6 +190,5 @@ def by_conjugate_gradients(
     # If CG ran out of steps, its remainder may lie where f curves least, and hide a large gain.
     doubt = jnp.where(found.steps >= max_steps, jnp.fmax(1, found.error / reduction**2), 1).astype(gradient.dtype)
     curvature = system.guess * jnp.where(found.steps > 0, jnp.minimum(found.curvature, 1), 1)
-    return NewtonSolution(
-        weight * found.solution, curvature, doubt, found.steps >= _WEAK_STEPS
-    ), found.steps >= max_steps
+    step, weak = weight * found.solution, found.steps >= _WEAK_STEPS
+    return NewtonSolution(step, curvature, doubt, weak, jnp.zeros_like(step)), found.steps >= max_steps

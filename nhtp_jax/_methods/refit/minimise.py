@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._kernels.control import repeat_while, when
 from ..._kernels.reductions import fused_reduce
+from ..metric import squared_slopes
 from .newton import Fit, Newton, first_fit, moved
 
 _MOST_TRIALS = 60
@@ -66,7 +67,7 @@ def _by_one_step(newton: Newton, start: Fit, *, exact: Array, may_move: Any) -> 
     after = newton.evaluate(moved(before.z, jnp.where(jnp.isfinite(step) & may_move, step, 0), newton.task.epsilon))
     move = after.z - before.z
     end_slope, sloping, changed, norm_squared = fused_reduce(
-        [after.gradient * move, after.gradient**2 / newton.scale, move != 0, newton.diagonal * after.z**2]
+        [after.gradient * move, squared_slopes(after.gradient, newton.scale), move != 0, newton.diagonal * after.z**2]
     )
     fit = Fit(after, direction, start.length, (changed > 0).astype(move.dtype), norm_squared)
     gain_left = jnp.abs(end_slope) + sloping / 2

@@ -17,7 +17,7 @@ from ..._objective.product import Block
 from ..._objective.row_curvature import gradient_bound
 from ..._objective.structure import Structure
 from ..._objective.terms import affine_arguments
-from ..metric import Metric
+from ..metric import Metric, squared_slopes
 from ..task import Point, Task
 from .direction import (
     INDEFINITE,
@@ -54,6 +54,7 @@ class Direction(NamedTuple):
     weak: Any  # the Hessian is too ill-conditioned for `gain` to be trusted; None outside the finish
     shift: Array  # what the next factorisation adds to the Hessian's scaled diagonal
     pinned: Array | None  # a mask of the active constraints that an earlier direction would have crossed
+    spare: Any = None  # in the careful finish, the part of z along which f is constant
 
 
 class Fit(NamedTuple):
@@ -116,6 +117,10 @@ class Newton:
         return face if pinned is None else face | pinned
 
     def evaluate(self, z: Array, face: Array | None = None) -> Sample:
+        if self.region.curved and self.absorbed is not None:
+            # Returning to a curved constraint would otherwise unfit the free entries, and so allow only tiny steps.
+            free, back = self.absorbed.shape[1], self.region.project(z, self.weight, face)[0]
+            z = back.at[:free].add(-(back - z)[free:] @ self.absorbed[free:])
         z, constraints = self.region.project(z, self.weight, face)
         (value, products), gradient = jax.value_and_grad(self.local.value_and_products, has_aux=True)(z)
         gradient, constraints = self.region.lagrangian(
@@ -139,7 +144,7 @@ class Newton:
             [
                 start.gradient * move,
                 sample.gradient * move,
-                slope / curvature * slope,
+                squared_slopes(slope, curvature),
                 move != 0,
                 curvature * start.z**2,
                 jnp.where(fit.direction.gain < jnp.inf, fit.direction.curvature, self.diagonal) * sample.z**2,
@@ -189,6 +194,7 @@ class Newton:
             guess = jnp.where((fresh > 0) & (fresh < jnp.inf), fresh, guess)
         is_held, jacobian = self.region.parts(self._face(fit.sample, fit.direction.pinned), constraints)
         return System(
+            z=z,
             matrix=lambda: local.hessian(z, ys=products) + of_constraints(jnp.eye(len(z), dtype=z.dtype)),
             products=lambda rows: local.hessian(z, rows, products) + of_constraints(rows),
             product=product,
@@ -251,8 +257,8 @@ class Newton:
         """
         z, shift, pinned = fit.sample.z, fit.direction.shift, fit.direction.pinned
         has_multipliers = self.region.has_boundary or self.region.curved
-        at = self._with_better_multipliers(fit) if careful and has_multipliers else fit
-        step, curvature, doubt, weak = self.solve_system(at, exact=exact, careful=careful, centred=centred)
+        at = self.with_better_multipliers(fit) if careful and has_multipliers else fit
+        step, curvature, doubt, weak, spare = self.solve_system(at, exact=exact, careful=careful, centred=centred)
         curvature = jnp.where(self.local.live & (curvature < jnp.inf), curvature, 0)
         flaws, promise, norm_squared = fused_reduce([~jnp.isfinite(step), self.slope(at) * step, curvature * z * z])
         # If the gain is in doubt, add the part of it that the rounding of z may have hidden.
@@ -266,13 +272,12 @@ class Newton:
             crossing = self.region.crossed(step, z, fit.sample.constraints) & usable & ~pinned
             gain = jnp.where(pinned.any(), fit.direction.gain, gain)  # pinned constraints hide part of the gain
             pinned, usable = pinned | crossing, usable & ~crossing.any()
-        direction = Direction(
-            jnp.where(usable, step, 0), gain, curvature, None if fit.direction.weak is None else weak, shift, pinned
-        )
+        findings = None if fit.direction.weak is None else weak, shift, pinned, spare if careful else None
+        direction = Direction(jnp.where(usable, step, 0), gain, curvature, *findings)
         norm_squared = jnp.where(gain < jnp.inf, norm_squared, fit.norm_squared)
         return fit._replace(direction=direction, length=jnp.where(usable, fit.length, 0), norm_squared=norm_squared)
 
-    def _with_better_multipliers(self, fit: Fit) -> Fit:
+    def with_better_multipliers(self, fit: Fit) -> Fit:
         """Estimates the multipliers from the gradient that a damped Newton step would leave.
 
         Rounding z leaves a large slope in the stiffest directions. That slope can give the multiplier of a bound the

@@ -6,7 +6,7 @@ from ..._core.stage import Method, Pass
 from ..._objective.slices import Slices
 from ..description import Description
 from ..finish.confirm import CompareWithStart, Confirm
-from ..finish.polish import MOST_TRIALS, Polish
+from ..finish.reconsider import Reconsider
 from ..finish.stored_steps import ByIteration
 from ..stored_spectrum import spike_count
 from .stages import GROWTH, MOST_ROUNDS, FitStart, Sweeps
@@ -15,7 +15,14 @@ _LANES = 128  # with fewer rows, a CPU's matrix product waits for memory
 
 
 def splitting_method(
-    description: Description, slices: Slices, polish: Polish, check: Pass, *, footprint: int, is_sum_of_terms: bool
+    description: Description,
+    slices: Slices,
+    polish: Reconsider,
+    check: Pass,
+    *,
+    footprint: int,
+    is_sum_of_terms: bool,
+    is_always_rivalled: bool,
 ) -> Method:
     """`footprint` is the number of entries that one evaluation of f holds.
 
@@ -28,11 +35,12 @@ def splitting_method(
     start = FitStart(footprint=10 * size + cores)
     sweeps = Sweeps(
         shape=(slices.count, width) if slices.axes else (width,),
+        is_always_rivalled=is_always_rivalled,
         footprint=14 * size + cores,
         work=Sweeps.steps * (step_work + 10 * hardware.wait),
     )
-    steps = ByIteration(trusts_singular=not (is_sum_of_terms and polish.refit.direct))
-    confirm = Confirm(steps=steps, footprint=3 * footprint + 16 * size + cores)
+    steps = ByIteration(is_sum_of_terms=is_sum_of_terms, polish=polish.refit)
+    confirm = Confirm(steps=steps, can_swap=polish.can_swap, footprint=3 * footprint + 16 * size + cores)
     compare = CompareWithStart(footprint=4 * footprint)
     rounds = lambda effort: (GROWTH + 1) * math.ceil(min(sweeps.rounds_per_effort * effort + 1, MOST_ROUNDS))
     return Method(
@@ -43,5 +51,5 @@ def splitting_method(
         state_entries=6 * size + 256,
         lanes=_LANES,
         in_step=True,
-        most_iterations=lambda effort: rounds(effort) + MOST_TRIALS,
+        most_iterations=lambda effort: rounds(effort) + polish.most_iterations(effort),
     )

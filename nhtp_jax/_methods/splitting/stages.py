@@ -18,6 +18,7 @@ from .task import SplitTask
 
 _SLACK = 1e-3  # the squared gradient that a refit may leave on the support, as a share of that off the support
 _MOST_CG_STEPS = 16
+_NEARLY_EXACT = 3e-3  # the length of the gradient over that of y
 GROWTH = 4  # the factor by which each sweep is longer than the last
 MOST_ROUNDS = 2**12  # no further sweep begins after this many rounds
 
@@ -82,6 +83,7 @@ class Sweeping(NamedTuple):
     multipliers: Any
     rounds: Any  # that this sweep has taken
     length: Any  # of this sweep, in rounds
+    is_nearly_exact: Any  # the incumbent is, so that errors in its large entries may have hidden small ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +95,7 @@ class Sweeps(Stage):
 
     Attributes:
         shape: The shape of the iterates.
+        is_always_rivalled: Whether another method is quick enough to be tried too, whatever the problem is like.
         steps: The number of ADMM steps in a round. A round counts as one iteration.
         rounds_per_effort: A new sweep begins while fewer than `rounds_per_effort * effort` rounds have been taken.
         penalties: The first and the last penalty of a sweep, as multiples of a typical pivot.
@@ -101,13 +104,14 @@ class Sweeps(Stage):
     sees_f = False
     searches: ClassVar[bool] = True
     shape: tuple[int, ...]
+    is_always_rivalled: bool
     steps: int = 6
     rounds_per_effort: int = 4
     penalties: tuple[float, float] = (0.15, 1.5)
 
     def init(self, best: Handoff) -> Sweeping:
         zeros = blank(self.shape, best.point.z.dtype)
-        return Sweeping(best, zeros, zeros, np.int32(0), np.int32(1))
+        return Sweeping(best, zeros, zeros, np.int32(0), np.int32(1), np.False_)
 
     def done(self, best: Handoff) -> Any:
         return best.ending >= Ending.DONE
@@ -122,7 +126,11 @@ class Sweeps(Stage):
         best = state.best
         tally = best.tally.record(True, fun=best.point.value, residual=best.residual, step_size=1)
         is_over = is_complete & ((tally.iterations >= wanted) | (state.length > controls.max_iter - tally.iterations))
-        return state._replace(best=best._replace(tally=tally, ending=jnp.where(is_over, Ending.DONE, best.ending)))
+        is_recovery = task.spectrum.shows_recovery(
+            controls.s // task.slices.count, unused=jnp.sum(task.stored.weight == 0)
+        )
+        last = jnp.where(is_recovery | state.is_nearly_exact | self.is_always_rivalled, Ending.RIVALLED, Ending.DONE)
+        return state._replace(best=best._replace(tally=tally, ending=jnp.where(is_over, last, best.ending)))
 
     def _round(self, task: SplitTask, state: Sweeping) -> Sweeping:
         dtype, (first, last) = state.z.dtype, self.penalties
@@ -153,4 +161,5 @@ class Sweeps(Stage):
         best = _handing_on(task, best, kept, best.point.value + jnp.where(is_better, rise, 0))
         slope, length = jnp.linalg.norm(jnp.where(kept.y != 0, kept.gradient, 0)), jnp.linalg.norm(kept.y)
         best = best._replace(residual=jnp.where(slope == 0, 0, slope / (slope + length)))
-        return Sweeping(best, kept.y, jnp.zeros_like(kept.y), jnp.int32(0), GROWTH * state.length)
+        is_nearly_exact = jnp.linalg.norm(kept.gradient) < _NEARLY_EXACT * length
+        return Sweeping(best, kept.y, jnp.zeros_like(kept.y), jnp.int32(0), GROWTH * state.length, is_nearly_exact)

@@ -6,7 +6,7 @@ from jax import Array
 
 from ...._objective.cost import Cost
 from ...full_gradient import GradientPlan
-from ...patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience, most_steps
+from ...patience import EXTENSION, PROGRESS, PROGRESS_IN_BATCH, Patience, affordable_steps
 from ...refit.plan import RefitPlan
 
 # Bounds on the number of steps that may pass without progress.
@@ -25,18 +25,22 @@ class SwapPlan:
         shuns_known: Whether swaps to known supports are skipped where f is concave. The model is then a poor guide,
             and general constraints rule out calibrating it.
         at_once: The most swaps that one proposal makes.
+        is_sharp: Whether the model resolves an ill-conditioned Hessian, as the careful finish needs.
+        seeks_copies: Whether near copies of the units in use are put on the shortlist.
         is_partial: Whether a ranking may miss the best candidate.
         proposals: The most working sets that a ranking proposes.
     """
 
-    def __init__(self, cost: Cost, gradient: GradientPlan, *, curved: bool, patience: float) -> None:
+    def __init__(
+        self, cost: Cost, gradient: GradientPlan, *, curved: bool, patience: float, is_sharp: bool = False
+    ) -> None:
         structure, hardware = cost.structure, cost.hardware
         units, places, slots = structure.units, structure.places, structure.units.capacity(structure.places)
         shortlist = max(1, min(units.count, max(_SHORTEST_LIST, _SHORTLIST_SLOTS // units.width)))
         wide, pairs = units.capacity(places + shortlist), places * shortlist * units.width**2
-        measuring = cost.hessian_block(places + shortlist)
+        measuring = 6 * cost.hessian(places + shortlist) if is_sharp else cost.hessian_block(places + shortlist)
         short_work = measuring + 8 * hardware.elementwise * pairs * units.width
-        self.calibrates = units.width == 1 and not structure.quadratic and not gradient.has_constraints
+        self.calibrates = units.width == 1 and not structure.quadratic and not (gradient.has_constraints or is_sharp)
         self.shuns_known = gradient.has_constraints and not (structure.quadratic or curved)
         calibrating = self.calibrates * (places + 4 * shortlist) * cost.rest_of_many / 2
         short_fits = cost.fits(wide, wide) and pairs <= cost.dense_entries
@@ -47,12 +51,17 @@ class SwapPlan:
         has_diagonal = gradient.curvature.exact and (structure.quadratic or gradient.always_measures)
         possible = units.width == 1 and has_diagonal and not curved and cost.fits(slots, units.size)
         whole = possible and whole_work <= max(patience / 40, short_work)
+        self.is_sharp, self.seeks_copies, whole = (
+            is_sharp,
+            is_sharp and whole and shortlist < units.count,
+            whole and not is_sharp,
+        )
 
         self.shortlist = None if whole else shortlist
         self.work = (whole_work if whole else short_work + calibrating) + 8 * hardware.wait
         self.affordable = (whole or short_fits) and self.work <= patience / 4
         candidates = self.shortlist or units.count
-        self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 else 1)
+        self.at_once = min(_MOST_AT_ONCE, candidates, places // 6 if places > 32 and not is_sharp else 1)
         self.footprint = 3 * (slots * units.size if whole else wide * (wide * units.width + cost.largest_value))
         self.is_partial = candidates < units.count
         self.proposals = 1 + 2 * (self.at_once > 1)
@@ -87,12 +96,14 @@ class SearchPlan:
         self.in_batch = in_batch
         self.step_work = refit.work + gradient.work
         count = _MOST_STEPS_IN_BATCH if in_batch else _MOST_STEPS
-        most = most_steps(count, self.step_work, on_cpu=step_on_cpu or self.step_work)
+        most = affordable_steps(count, self.step_work, on_cpu=step_on_cpu or self.step_work)
         steps = max(min(affordable, most), _FEWEST_STEPS)
         work = steps * self.step_work
         # If even `_FEWEST_STEPS` are not affordable, only a proportionally larger gain counts as progress.
         progress = (PROGRESS_IN_BATCH if in_batch else PROGRESS) * max(1, steps / affordable)
-        self.patience = Patience(work, progress)
+        self.patience = Patience(
+            work, progress, longest=max(steps, min(affordable, _MOST_STEPS) * in_batch) * self.step_work
+        )
         swaps = SwapPlan(cost, gradient, curved=curved, patience=max(steps, affordable) * self.step_work)
         self.swaps = swaps if swaps.affordable else None
         self.round = 2 * round(min(max(steps / 10, _SHORT_ROUND), steps / 2) / 2)
@@ -110,4 +121,4 @@ class SearchPlan:
         return refit + moved * (self.gradient.work + swapped * ranking).astype(trials.dtype)
 
     def most_steps(self, effort: float) -> int:
-        return math.ceil(EXTENSION * effort * self.patience.work / (self.refit.fixed_work + self.refit.trial_work))
+        return math.ceil(EXTENSION * effort * self.patience.longest / (self.refit.fixed_work + self.refit.trial_work))

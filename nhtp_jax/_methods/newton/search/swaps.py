@@ -8,13 +8,13 @@ from jax import Array, lax
 from ...._constraints.region import Region
 from ...._constraints.sparsity import LAST, ranked, top
 from ...._kernels.indexing import diagonal_blocks, entry, scatter, take
-from ...._kernels.linear import definite_inverse, invert_blocks
+from ...._kernels.linear import invert_blocks
 from ...._kernels.reductions import argmax, diagonal_of, fused_reduce
-from ...full_gradient import FullGradient, GradientPlan
+from ...full_gradient import FullGradient, GradientPlan, curvature_at
 from ...metric import collinear, energy
 from ...patience import Spent
 from ...refit.newton import Fit, Newton
-from .model import Model, shortlist_model, whole_model, with_constraints
+from .model import Model, Shortlist, whole_model
 from .plan import SwapPlan
 
 
@@ -26,7 +26,7 @@ class Situation(NamedTuple):
     full: FullGradient
     tabu: Array  # the units that may neither enter nor leave
     aspiration: Array | None  # a tabu swap is allowed if the model promises a change of f below this
-    spent: Spent
+    spent: Spent | None
     size: Array  # the most units that may be in use
 
 
@@ -41,12 +41,9 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     if plan.shortlist is None:
         model = whole_model(gradient, newton, fit, here.full)
     else:
-        shortlist = _shortlist(plan.shortlist, gradient, here, is_used)
-        model = shortlist_model(newton, fit, here.full, shortlist, calibrated=plan.calibrates)
-    if fit.sample.constraints is not None:
-        model = with_constraints(model, newton, fit, here.full)
-    loss, gain, steps = _changes(model, here)
-    change = loss[:, None] - gain
+        shortlist = Shortlist(newton, fit, here.full, _favoured(plan, gradient, here, is_used))
+        model = shortlist.sharp_model() if plan.is_sharp else shortlist.model(calibrated=plan.calibrates)
+    loss, change, steps = _changes(model, here)
 
     # Only the first empty place is on offer, and only while there is room.
     empty, places = used == count, lax.iota(jnp.int32, len(used))
@@ -60,7 +57,7 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
         same_label = limits.label_of(used)[:, None] == limits.label_of(model.units)[None, :]
         possible &= same_label | of_candidates(limits.room(used), False)[None, :]
     allowed = ~take(here.tabu, used, False)[:, None] & ~of_candidates(here.tabu, False)[None, :]
-    if plan.shuns_known:
+    if plan.shuns_known and here.spent is not None:
         is_known = here.spent.has_seen(task.sparsity.fingerprints_after_swaps(used, model.units))
         allowed &= ~(is_known & here.full.metric.concave)
     if here.aspiration is not None:
@@ -80,82 +77,80 @@ def rank_swaps(plan: SwapPlan, gradient: GradientPlan, here: Situation) -> tuple
     return jnp.where(leaves, take(entrants, column), used)[None], jnp.int32(0), goal
 
 
-def _shortlist(length: int, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
+def _favoured(plan: SwapPlan, gradient: GradientPlan, here: Situation, is_used: Array) -> Array:
     """The units that the gradient favours."""
     task = here.newton.task
     # Minimums are ignored, since an entry that replaces another takes a longer step than the gradient suggests.
     region = task.region.without_minimum(jnp.asarray(True))
     gains = energy(gradient.tables, here.full.metric, task.objective.units, region, -here.full.scaled_gradient)
-    return top(jnp.where(is_used, 0, jnp.maximum(ranked(gains), LAST)), length, length)
+    if plan.seeks_copies:  # a near copy of a unit in use may gain much, though its slope is tiny
+        newton, weight = here.newton, lax.rsqrt(jnp.abs(here.full.metric.diagonal))
+        rows = curvature_at(gradient, newton, here.fit, here.full.x).rows(len(newton.diagonal))
+        cosines = jnp.max(jnp.abs(rows) * take(weight, newton.local.slots)[:, None], axis=0) * weight
+        gains = jnp.where(
+            task.objective.units.total(cosines) > 1 - collinear(task.epsilon), gains / task.epsilon, gains
+        )
+    assert plan.shortlist is not None
+    return top(jnp.where(is_used, 0, jnp.maximum(ranked(gains), LAST)), plan.shortlist, plan.shortlist)
 
 
 def _changes(model: Model, here: Situation) -> tuple[Array, Array, Array]:
-    """The expected loss from emptying each place, the gain of each candidate after that, and the candidate's step."""
+    """The expected loss from emptying each place, the change of f if each candidate takes it, and the step of that."""
     newton, z, task = here.newton, here.fit.sample.z, here.newton.task
     units, table = task.objective.units, task.objective.units.slot_table(newton.chosen)
-    is_free = lax.iota(jnp.int32, len(z)) < len(units.free)
-    counted = z != 0 if units.width == 1 else newton.local.live
-    refitted = jnp.where(is_free, newton.region.inside(z), counted)
-    inverse = definite_inverse(model.own, refitted, newton.scale)
-    model = model._replace(coupling=jnp.where(refitted[:, None, None], model.coupling, 0))
     region = task.region.of_entries(lambda values: take(values, model.coordinates)[None])
-    floor = collinear(task.epsilon)
     if units.width == 1:
-        loss, gain, steps = _entry_changes(model, inverse, z, region, first=len(units.free), floor=floor)
+        loss, change, steps = _entry_changes(model, z, region, first=len(units.free))
     else:
-        loss, gain, steps = _group_changes(model, inverse, z, region, table=table, floor=floor)
+        loss, change, steps = _group_changes(model, z, region, table=table)
     if region.is_bounded:  # at an active bound the gradient is not zero, so leaving has a linear term too
-        loss -= take(model.own_slopes * z, table).sum(axis=1)
-    return loss, gain, steps
+        linear = take(model.own_slopes * z, table).sum(axis=1)
+        loss, change = loss - linear, change - linear[:, None]
+    return loss, change, steps
 
 
-def _entry_changes(
-    model: Model, inverse: Array, z: Array, region: Region, *, first: int, floor: float
-) -> tuple[Array, Array, Array]:
-    """What dropping each place's unit loses, and what each candidate then gains, with the rest refitted.
-
-    `first` is the slot of the first place. At least the share `floor` of a candidate's curvature remains.
-    """
-    coupling, raw = model.coupling[:, :, 0], model.blocks[:, 0, 0]
-    response, compliance = inverse @ coupling, diagonal_of(inverse)[first:]
-    stiffness = jnp.where(compliance > 0, 1 / compliance, 0)
-    force = stiffness * z[first:]
-    explained = jnp.ones_like(z) @ (coupling * response)  # several times faster than a sum over this axis
-    remaining = jnp.maximum(raw - explained, floor * jnp.abs(raw))
-    slopes = model.slopes.T - force[:, None] * response[first:]
-    curvatures = remaining[None, :] + stiffness[:, None] * response[first:] ** 2
-    region = region.of_entries(lambda values: values[..., 0])
-    step = region.nearest_nonzero(-slopes / curvatures)
-    loss, gain = force * z[first:] / 2, -step * (slopes + curvatures * step / 2)
+def _entry_changes(model: Model, z: Array, region: Region, *, first: int) -> tuple[Array, Array, Array]:
+    """`_changes` for single entries. `first` is the slot of the first place."""
+    response, compliance = model.response[first:, :, 0], diagonal_of(model.inverse)[first:]
+    stiffness, own, remaining = (
+        jnp.where(compliance > 0, 1 / compliance, 0),
+        model.slopes.T,
+        model.remaining[None, :, 0, 0],
+    )
+    force, region = stiffness * z[first:], region.of_entries(lambda values: values[..., 0])
+    loss, pull, curvatures = (
+        force * z[first:] / 2,
+        force[:, None] * response,
+        remaining + stiffness[:, None] * response**2,
+    )
+    ideal = (pull - own) / curvatures
+    step = region.nearest_nonzero(ideal)
+    # The loss less the candidate's gain, rearranged so that nothing cancels where the two are nearly equal.
+    change = loss[:, None] * (remaining / curvatures) + (pull - own / 2) * (own / curvatures)
+    if region.is_bounded:
+        change += curvatures * (step - ideal) ** 2 / 2
     if model.calibration is None:
-        return loss, gain, step[..., None]
+        return loss, change, step[..., None]
     # The part of a candidate's gain that comes from replacing a unit is calibrated like that unit's loss.
-    own_step = region.nearest_nonzero(-model.slopes.T / remaining)
-    alone, (leaving, entering) = -own_step * (model.slopes.T + remaining * own_step / 2), model.calibration
-    return leaving * loss, leaving[:, None] * (gain - alone) + entering * alone, step[..., None]
+    own_step = region.nearest_nonzero(-own / remaining)
+    alone, (leaving, entering) = -own_step * (own + remaining * own_step / 2), model.calibration
+    return leaving * loss, leaving[:, None] * (change + alone) - entering * alone, step[..., None]
 
 
-def _group_changes(
-    model: Model, inverse: Array, z: Array, region: Region, *, table: Array, floor: float
-) -> tuple[Array, Array, Array]:
-    """`_entry_changes` for groups, with blocks in place of scalars.
-
-    In the products, i is a place, j a candidate, k a slot, and a to d are the members of a group.
-    """
-    response = jnp.tensordot(inverse, model.coupling, 1)
-    values, own_response = take(z, table), take(response, table)
-    stiffness = invert_blocks(diagonal_blocks(inverse, table))
+def _group_changes(model: Model, z: Array, region: Region, *, table: Array) -> tuple[Array, Array, Array]:
+    """`_changes` for groups. In the products, i is a place, j a candidate, and a to d are the members of a group."""
+    values, response = take(z, table), take(model.response, table)
+    stiffness = invert_blocks(diagonal_blocks(model.inverse, table))
     force = jnp.einsum("iab,ib->ia", stiffness, values)
-    ridge = floor * jnp.abs(model.blocks) * jnp.eye(table.shape[1], dtype=z.dtype)[None]
-    remaining = model.blocks + ridge - jnp.einsum("kja,kjb->jab", model.coupling, response)
-    slopes = model.slopes[None] - jnp.einsum("ia,iajb->ijb", force, own_response)
-    curvatures = remaining[None] + jnp.einsum("iajc,iab,ibjd->ijcd", own_response, stiffness, own_response)
+    slopes = model.slopes[None] - jnp.einsum("ia,iajb->ijb", force, response)
+    curvatures = model.remaining[None] + jnp.einsum("iajc,iab,ibjd->ijcd", response, stiffness, response)
     if region.is_bounded:
         slopes = region.projected(slopes, jnp.zeros_like(slopes))
         curvatures = jnp.where((slopes != 0)[..., None] & (slopes != 0)[..., None, :], curvatures, 0)
     step = region.nearest_nonzero(-jnp.sum(invert_blocks(curvatures) * slopes[..., None, :], axis=-1))
     gain = -jnp.sum(step * (slopes + jnp.sum(curvatures * step[..., None, :], axis=-1) / 2), axis=-1)
-    return jnp.sum(force * values, axis=1) / 2, gain, step
+    loss = jnp.sum(force * values, axis=1) / 2
+    return loss, loss[:, None] - gain, step
 
 
 def _best_moves(plan: SwapPlan, change: Array, candidates: Array, count: int) -> tuple[Array, Array, Array]:
