@@ -68,8 +68,13 @@ class Features:
 
     def allows(self, x: np.ndarray) -> np.ndarray:
         """Whether each row keeps to `s`, `bounds`, `min_magnitude` and `limits`."""
-        used, (lower, upper) = self._units_in_use(x), self.box_around(x)
-        allowed = (used.sum(axis=1) <= self.s) & ((lower <= x) & (x <= upper)).all(axis=1)
+        lower, upper = self.box_around(x)
+        return self.has_room(x) & ((lower <= x) & (x <= upper)).all(axis=1)
+
+    def has_room(self, x: np.ndarray) -> np.ndarray:
+        """Whether each row keeps to `s` and `limits`."""
+        used = self._units_in_use(x)
+        allowed = used.sum(axis=1) <= self.s
         if self.limits:
             labels, counts = self.quotas
             for label, count in enumerate(counts):

@@ -65,6 +65,13 @@ class Model(NamedTuple):
         A, b, spread, *_ = self.arrays
         return apply(A.mT, self.loss.slope(self.predictor(x), b)) + 2 * self.loss.ridge * spread**2 * x
 
+    def hessian_times(self, x: np.ndarray, v: np.ndarray, multiplier: np.ndarray | float = 0.0) -> np.ndarray:
+        """The Lagrangian's, in extended precision, since the judge must be more accurate than a float64 solve."""
+        A, b, spread, *_ = self.arrays
+        A, power = A.astype(np.longdouble), self.equality_power
+        diagonal = (2 * self.loss.ridge + power * (power - 1) * np.reshape(multiplier, (-1, 1))) * spread**2
+        return apply(A.mT, self.loss.curvature(self.predictor(x), b) * apply(A, v)) + diagonal * v
+
     def predictor_error(self, x: np.ndarray) -> np.ndarray:
         return self.eps * apply(abs(self.arrays.A), abs(x))
 
@@ -115,7 +122,8 @@ class Model(NamedTuple):
         if not self.equality_power:
             return np.zeros(len(x))
         basis, normal = self.system(x, moving).basis, moving * self.normal(x)
-        slope = self.gradient(x - apply(basis, apply(basis.mT, self.gradient(x))))
+        slope = self.gradient(x)
+        slope = slope - self.hessian_times(x, apply(basis, apply(basis.mT, slope))).astype(float)
         weighted = normal * reciprocal(self.arrays.spread**2)
         return -(weighted * slope).sum(axis=1) * reciprocal((weighted * normal).sum(axis=1))
 
@@ -137,9 +145,11 @@ def on_support(support: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(present, np.take_along_axis(values, places.reshape(shape), axis=-1), 0).astype(np.float64)
 
 
-def restricted(loss: Loss, features: Features, data: Data, x: np.ndarray) -> tuple[Model, np.ndarray]:
-    """The problems on the supports of `x`, and `x` there."""
-    support = features.support(x)
+def restricted(
+    loss: Loss, features: Features, data: Data, x: np.ndarray, added: np.ndarray | bool = False
+) -> tuple[Model, np.ndarray]:
+    """The problems on the supports of `x` with the entries `added`, and `x` there."""
+    support = features.support(np.where(added, 1, x))
     lower, upper = features.box_around(x)
     A, spread, lower, upper, x = (on_support(support, values) for values in (data.A, data.spread, lower, upper, x))
     arrays = Arrays(A, data.b.astype(np.float64), spread, lower, upper, data.total.astype(np.float64))

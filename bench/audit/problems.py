@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .features import COLUMNS, ROWS, Features
@@ -10,6 +11,7 @@ from .losses import Loss
 
 _COEFFICIENTS = np.array([1, -1, 2, 1, -0.5])
 KINDS = ("plain", "offset", "large offset", "scaled", "near-duplicates", "far start")
+UNEVEN_KINDS = ("large entry", "heavy row", "penalty")  # one term of a loss of `z - b` dwarfs the rest
 
 
 class Data(NamedTuple):
@@ -28,6 +30,7 @@ class Problems(NamedTuple):
     kind: np.ndarray
     severity: np.ndarray  # the offset, the largest scale, the gap between columns or the size of the start
     is_well_posed: np.ndarray
+    truth: np.ndarray
 
 
 def objective(loss: Loss, features: Features) -> Callable[[Any, Data], Any]:
@@ -75,4 +78,31 @@ def draw(loss: Loss, features: Features, dtype: str, count: int, seed: int) -> P
     total = features.share * (truth**features.equality_power).sum(axis=1)
     data = Data(*(array.astype(dtype) for array in (A, b, spread, total)))
     probe = rng.standard_normal((count, COLUMNS)) * np.where(features.is_free, 1, spread)
-    return Problems(data, x0.astype(dtype), probe.astype(dtype), kind, severity, is_well_posed)
+    return Problems(
+        data,
+        x0.astype(dtype),
+        probe.astype(dtype),
+        kind,
+        severity,
+        is_well_posed,
+        truth / np.where(spread > 0, spread, 1),
+    )
+
+
+def draw_uneven(loss: Loss, features: Features, dtype: str, count: int, seed: int) -> Problems:
+    """Plain problems, in which one coefficient, one row, or a row of ones is multiplied by the severity."""
+    plain = jax.tree.map(lambda array: array[:: len(KINDS)], draw(loss, features, "float64", len(KINDS) * count, seed))
+    (A, b, spread, total), truth, kind = plain.data, plain.truth, np.resize(UNEVEN_KINDS, count)
+    is_entry, is_penalty, limit = kind == "large entry", kind == "penalty", 1 / np.finfo(dtype).eps
+    severity = limit ** np.random.default_rng(seed).uniform(0.1, np.where(is_entry, 0.85, 0.75))
+
+    added = np.where(is_entry[:, None] & (truth == 2), severity[:, None], 0)
+    b, truth = b + np.einsum("pij,pj->pi", A, added), truth + added
+    A[is_penalty, 0], b[is_penalty, 0] = 1, truth[is_penalty].sum(axis=1) + 0.5 * features.free
+    weights = np.where(is_entry, 1, severity)
+    A[:, 0] *= weights[:, None]
+    b[:, 0] *= weights
+    data = Data(*(array.astype(dtype) for array in (A, b, spread, total)))
+    return Problems(
+        data, plain.x0.astype(dtype), plain.probe.astype(dtype), kind, severity, severity < limit**0.6, truth
+    )

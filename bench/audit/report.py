@@ -9,11 +9,11 @@ import numpy as np
 import nhtp_jax as nhtp
 
 from .derivatives import closed_form
-from .features import FEATURES
+from .features import FEATURES, Features
 from .losses import LOSSES
-from .model import on_support, restricted
-from .problems import Data, Problems, draw
-from .refit import refit
+from .model import Model, on_support, restricted
+from .problems import Data, Problems, draw, draw_uneven
+from .refit import Gains, refit
 from .slices import Slice, call_of, solve
 
 UNCONVERGED = "well posed, not converged"  # the one check that a few problems may fail
@@ -68,7 +68,9 @@ class Report:
 
 
 def audit(case: Slice, count: int, seed: int = 0) -> Report:
-    problems = draw(LOSSES[case.loss], FEATURES[case.features], case.dtype, count, seed)
+    problems = (draw_uneven if case.is_uneven else draw)(
+        LOSSES[case.loss], FEATURES[case.features], case.dtype, count, seed
+    )
     return judge(case, problems, *solve(case, problems))
 
 
@@ -77,6 +79,9 @@ def judge(case: Slice, problems: Problems, result: nhtp.Result, derivative: np.n
     report = Report(case, problems, result)
     _check_points(report)
     _check_status(report)
+    _check_room(report)
+    if case.is_uneven and case.effort and case.method != "splitting":  # splitting tries no swaps
+        _check_support(report)
     if derivative is not None:
         _check_derivatives(report, derivative)
     return report
@@ -101,17 +106,49 @@ def _check_points(report: Report) -> None:
     report.figures |= {"fun": result.fun, "f(x)": value, "rounding": rounding, "largest entry": abs(x).max(axis=1)}
 
 
+def _gains(model: Model, x: np.ndarray, features: Features) -> Gains:
+    gains = refit(model, x)
+    if not features.is_cap:
+        return gains
+    within = refit(model.as_cap(), x)  # a better point may lie along the cap, or within it
+    return gains._make(np.where(within.excess > gains.excess, within, gains))
+
+
 def _check_status(report: Report) -> None:
     loss, features = LOSSES[report.case.loss], FEATURES[report.case.features]
     model, x = restricted(loss, features, report.problems.data, report.result.x)
     converged = report.result.converged
-    gains = refit(model, x)
-    if features.is_cap:  # a better point may lie along the cap, or within it
-        within = refit(model.as_cap(), x)
-        gains = gains._make(np.where(within.excess > gains.excess, within, gains))
+    gains = _gains(model, x, features)
     report.failures["falsely converged"] = converged & ((gains.excess > 1) | ~np.isfinite(gains.start))
     report.failures[UNCONVERGED] = report.problems.is_well_posed & ~converged
     report.figures |= {"refit": gains.value, "gain in roundings": gains.excess}
+
+
+def _check_room(report: Report) -> None:
+    """Refits each converged answer that has a place to spare, with each unit that could take that place."""
+    loss, features, x = LOSSES[report.case.loss], FEATURES[report.case.features], report.result.x
+    excess, is_judged = np.zeros(len(x)), report.result.converged & (features.minimum == 0)
+    for label in np.unique(features.labels[~features.is_free]):
+        added = (features.labels == label) & ~features.is_free
+        which = np.flatnonzero(is_judged & ~x[:, added].any(axis=1) & features.has_room(np.where(added, 1, x)))
+        if len(which):
+            data = Data(*(array[which] for array in report.problems.data))
+            excess[which] = np.fmax(
+                excess[which], _gains(*restricted(loss, features, data, x[which], added), features).excess
+            )
+    report.failures["a spare place would gain"] = excess > 1
+    report.figures["gain of a spare place in roundings"] = excess
+
+
+def _check_support(report: Report) -> None:
+    model, x = restricted(
+        LOSSES[report.case.loss], FEATURES[report.case.features], report.problems.data, report.problems.truth
+    )
+    planted = refit(model, x).value
+    report.failures["twice the planted fit"] = report.result.converged & (
+        report.result.fun > 2 * planted + model.rounding(x)
+    )
+    report.figures["planted fit"] = planted
 
 
 def _check_derivatives(report: Report, derivative: np.ndarray) -> None:

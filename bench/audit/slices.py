@@ -19,6 +19,7 @@ class Slice(NamedTuple):
     route: str = "grad"  # "grad" differentiates a jitted solve_batch; "batch" and "solve" are direct calls
     effort: float = 0.0
     method: str = "auto"
+    is_uneven: bool = False  # whether its problems come from `draw_uneven`
 
 
 _SPARSITY = [
@@ -66,7 +67,22 @@ REGIONS = [
     Slice("poisson", "float64", "free+minimum"),
     Slice("logistic", "float64", "minimum+half-space", "batch"),
 ]
-SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES, *OTHER_METHODS, *REGIONS]
+CURVED_IN_FLOAT32 = [Slice("squares", "float32", "free+sphere"), Slice("logistic", "float32", "free+ball")]
+UNEVEN = [
+    case._replace(is_uneven=True)
+    for case in (
+        Slice("squares", "float32", "plain", "batch"),
+        Slice("squares", "float32", "free", "solve", effort=1),
+        Slice("squares", "float32", "plain", "batch", effort=1, method="newton"),
+        Slice("squares", "float32", "plain", "batch", effort=1, method="splitting"),
+        Slice("squares", "float32", "groups", "batch"),
+        Slice("squares", "float32", "bounds", "batch"),
+        Slice("squares", "float32", "limits", "batch"),
+        Slice("squares", "float64", "plain", "batch", effort=1),
+        Slice("squares", "float64", "free+bounds"),
+    )
+]
+SLICES = [*_SPARSITY, *LIMITS, *EQUALITIES, *OTHER_METHODS, *REGIONS, *CURVED_IN_FLOAT32, *UNEVEN]
 
 
 def call_of(case: Slice) -> tuple[Any, int, dict[str, Any]]:

@@ -1,11 +1,16 @@
 """Whether answers that look right are right: the audit of `bench.audit` at length."""
 
 from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
 
 from ..audit import SLICES, Slice, audit
 from ..audit.polytopes import POLYTOPE_SLICES, PolytopeSlice, audit_polytopes
+from ..audit.proofs import KINDS, audit_proof
 from ..audit.quadratics import QUADRATIC_SLICES, QuadraticSlice, audit_quadratics
 from ..audit.report import UNCONVERGED
+from ..audit.rewritings import REWRITINGS, ratios
 from ..harness import Config, Row, Table, in_parallel, quick_compilation
 
 
@@ -38,6 +43,35 @@ def polytopes(config: Config) -> Table:
     with quick_compilation():
         rows = in_parallel(config, _polytopes, [(case, seed) for seed, case in enumerate(cases)])
     return Table("audit_polytopes", "Tight linear constraints, against enumeration", rows)
+
+
+def _rewritten(config: Config, name: str, dtype: str) -> Row:
+    found = ratios(name, dtype, range(config.by_mode(2, 40, 200)))
+    row = {"rewriting": name, "dtype": dtype, "problems": len(found)}
+    return row | {
+        "within 1%": int(np.sum(abs(found - 1) <= 0.01)),
+        "least ratio": found.min(),
+        "largest ratio": found.max(),
+    }
+
+
+def rewritings(config: Config) -> Table:
+    cases = list(product(REWRITINGS, ("float32", "float64")))
+    rows = in_parallel(config, _rewritten, cases[: config.by_mode(1, len(cases), len(cases))])
+    return Table("audit_rewritings", "The sum of squares of a rewritten problem, over that of the plain form", rows)
+
+
+def _proofs(config: Config, kind: str) -> Row:
+    found = [audit_proof(kind, seed) for seed in range(config.by_mode(2, 25, 250))]
+    return {"large term": kind, "problems": len(found)} | {
+        name: sum(bool(one[name]) for one in found) for name in found[0]
+    }
+
+
+def proofs(config: Config) -> Table:
+    with quick_compilation():
+        rows = in_parallel(config, _proofs, [(kind,) for kind in KINDS[: config.by_mode(1, len(KINDS), len(KINDS))]])
+    return Table("audit_proofs", "Proofs beside a very large term, against enumeration", rows)
 
 
 def _totals(rows: list[Row]) -> list[Row]:

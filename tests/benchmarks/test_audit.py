@@ -15,10 +15,13 @@ from bench.audit.losses import LOSSES
 from bench.audit.objectives import compare
 from bench.audit.polytopes import POLYTOPE_SLICES, audit_polytopes
 from bench.audit.problems import draw, objective
+from bench.audit.proofs import KINDS, audit_proof
 from bench.audit.quadratics import QUADRATIC_SLICES, audit_quadratics
 from bench.audit.report import judge
+from bench.audit.rewritings import REWRITINGS, ratios
 from bench.audit.slices import SLICES
 
+SPARE = "a spare place would gain"
 FIRST = [
     Slice("squares", "float32", "free"),
     Slice("squares", "float32", "free", method="newton"),
@@ -31,7 +34,7 @@ FIRST = [
 @pytest.mark.parametrize(
     "case",
     [*FIRST, *(case for case in SLICES if case not in FIRST)],
-    ids=lambda case: "-".join([*case[:4], case.method]),
+    ids=lambda case: "-".join([*case[:4], case.method, *["uneven"] * case.is_uneven]),
 )
 def test_no_answer_is_wrong(case):
     report = audit(case, 300)
@@ -55,6 +58,19 @@ def test_indefinite_and_singular_quadratics(case):
 def test_tight_linear_constraints(case):
     found = audit_polytopes(case, 30)
     assert found.pop("not optimal").sum() <= 2 and not np.any(list(found.values()))
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", REWRITINGS)
+def test_the_way_that_f_is_written_does_not_matter(name, dtype, cpu_plan):
+    np.testing.assert_allclose(ratios(name, dtype, range(12)), 1, rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[1:])])
+def test_proofs_beside_a_very_large_term(kind):
+    found = [audit_proof(kind, seed) for seed in range(20)]
+    assert not any(one["falsely optimal"] or one["bound above the optimum"] for one in found)
+    assert sum(one["proved"] for one in found) >= 14
 
 
 def by_newtons_method(case, problems):
@@ -90,7 +106,8 @@ def test_the_checks_pass_a_right_answer_and_catch_wrong_ones(loss, features):
     case = Slice(loss, "float64", features)
     problems = draw(LOSSES[loss], FEATURES[features], "float64", 1, seed=3)
     result, slope, f = by_newtons_method(case, problems)
-    failed = lambda slope=slope, **fields: set(judge(case, problems, replace(result, **fields), slope).wrong)
+    failed = lambda slope=slope, **fields: set(judge(case, problems, replace(result, **fields), slope).wrong) - {SPARE}
+    assert set(judge(case, problems, result, slope).wrong) == {SPARE}  # it uses only four entries
     assert not failed()
     assert failed(fun=result.fun * (1 + 1e-9)) == {"fun is not f(x)"}
     assert failed(slope=1.02 * slope) == {"wrong derivative"}
@@ -105,8 +122,8 @@ def test_the_checks_catch_a_point_that_a_cap_or_a_minimum_should_not_hold(roundi
     problems = draw(LOSSES["squares"], FEATURES["plane"], "float64", 1, seed=3)
     on_plane, _, _ = by_newtons_method(Slice("squares", "float64", "plane"), problems)
     on_plane = replace(on_plane, x=on_plane.x * (1 + rounding))
-    failed = lambda features, problems: set(
-        judge(Slice("squares", "float64", features), problems, on_plane, None).wrong
+    failed = lambda features, problems: (
+        set(judge(Slice("squares", "float64", features), problems, on_plane, None).wrong) - {SPARE}
     )
     data = problems.data
     from_above = problems._replace(data=data._replace(spread=-data.spread, total=-data.total))
