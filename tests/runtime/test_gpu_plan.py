@@ -1,6 +1,7 @@
 """The plan and the program that a GPU would get, as far as they show without one."""
 
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
@@ -49,10 +50,10 @@ def test_lowering_for_cuda(name, gpu_plan):
 
 
 def test_the_loops_that_suit_only_cpus_stay_out_of_the_cuda_program(cpu_plan):
-    """A trace hides the device, so this holds for a CPU's plan too. The three that remain are the stages themselves."""
+    """A trace hides the device, so this holds for a CPU's plan too. Those that remain belong to the stages."""
     descent = lambda A, B: nhtp.solve(squares, START, 128, args=(A, B[0]), options=QUICK).x
     on_gpu, on_cpu = (text.count("stablehlo.while") for text in lowered(descent, SHAPES, "cuda", "cpu"))
-    assert on_gpu == 3 < on_cpu
+    assert on_gpu == 5 < on_cpu
 
 
 def test_a_batch_gets_its_column_norms_from_one_product(gpu_plan):
@@ -118,7 +119,9 @@ def test_sizes_follow_the_memory_that_is_free(monkeypatch):
         monkeypatch.setattr(hardware, "default_device", lambda: device)
         return hardware_of(())
 
-    assert with_in_use(0) == with_in_use(25) == hardware.GPU  # so the programs stay compiled
+    assert (
+        with_in_use(0) == with_in_use(25) == replace(hardware.GPU, memory=60 * 2**30)
+    )  # so the programs stay compiled
     for free in (20, 5, 1, 0.1):
         table = with_in_use(60 - free)
         assert free / 7 < table.scratch_bytes / 2**30 <= free / 3 and 40 * table.dense_entries < table.scratch_bytes

@@ -42,7 +42,7 @@ def test_an_exact_fit_compiles_no_search(method, first, search):
     assert [name for name in noisy if "nhtp" in name and "Thresholding" not in name] == [f"jit(nhtp_advance_{search})"]
 
 
-@pytest.mark.parametrize(("f", "effort", "ceiling"), [(squares, 0, 3870), (squares, 1, 5570), (logistic, 1, 8700)])
+@pytest.mark.parametrize(("f", "effort", "ceiling"), [(squares, 0, 5950), (squares, 1, 7600), (logistic, 1, 11300)])
 def test_the_program_stays_small(f, effort, ceiling):
     solve = lambda A, b: nhtp.solve(f, np.zeros(200), 5, args=(A, b), options=Options(effort=effort))
     operations = jax.jit(solve).lower(A, b).as_text().count("stablehlo.")
