@@ -174,7 +174,7 @@ def test_each_item_may_have_its_own_hessian():
 @pytest.mark.slow
 def test_more_effort_lowers_the_objective_and_no_start_is_made_worse():
     w, H = LAYER.weights[0], LAYER.hessian
-    results = [prune_whole(w, H, 128, Options(effort=effort)) for effort in (0, 1, 3, 30)]
+    results = [prune_whole(w, H, 128, Options(effort=effort, method="splitting")) for effort in (0, 1, 3, 30)]
     values = [result.fun for result in results]
     assert values == sorted(values, reverse=True) and values[-1] < values[1] < values[0]
     again = nhtp.solve(change, results[-1].x, 128, args=(w, H), options=Options(effort=0))

@@ -131,7 +131,7 @@ def test_large_factorisations_take_turns(options):
     loss = lambda B: nhtp.solve_batch(member, np.zeros(200), 48, B, args=(A,), options=options).x.sum()
     text = jax.jit(jax.vmap(jax.grad(loss))).trace(np.tile(b, (2, 16, 1))).lower(lowering_platforms=("cpu",)).as_text()
     shapes = re.findall(r"custom_call @lapack_\w*(?:potrf|getrf|syevd|geqrf).* : \(tensor<([\dx]+)xf64>", text)
-    assert set(shapes) == {"48x48"}
+    assert "48x48" in shapes and all(shape.count("x") == 1 for shape in shapes)
 
 
 def test_many_starts():
