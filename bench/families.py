@@ -158,5 +158,13 @@ def ratio(rng: Generator) -> Problem:
     return Problem(_negated_sharpe, np.zeros(30), 3, args, {"bounds": (0, 1), "equalities": lambda w, *_: w.sum() - 1})
 
 
+def penalised(rng: Generator) -> Problem:
+    """Index tracking, with a penalty on the sum of the weights that is too stiff for one factorisation."""
+    A = rng.standard_normal((250, 1)) + rng.standard_normal((250, 40))
+    return Problem(
+        squares, np.zeros(40), 6, (np.r_[A, np.full((1, 40), 1e9)], np.r_[A @ rng.dirichlet(np.ones(40)), 1e9])
+    )
+
+
 _WITH_MATRICES = easy, noisy, coherent, blurred, bounded, grouped, spikes, large, mixed, pairs, classes, words, creased
-FAMILIES = {f.__name__: f for f in (*_WITH_MATRICES, spots, field, steps, bearings, layer, copies, ratio)}
+FAMILIES = {f.__name__: f for f in (*_WITH_MATRICES, spots, field, steps, bearings, layer, copies, ratio, penalised)}

@@ -10,6 +10,7 @@ import numpy as np
 import nhtp_jax as nhtp
 from nhtp_jax._api.call import Keywords, describe
 from nhtp_jax._api.solve import run as run_solver
+from nhtp_jax._methods.finish.reconsider import Reconsider
 from nhtp_jax._methods.newton.descend import Descend
 from nhtp_jax._methods.newton.search.stage import Search
 from nhtp_jax._methods.newton.stepwise.stage import Stepwise
@@ -47,8 +48,13 @@ def _no_broadening(descend: Descend) -> Descend:
     return replace(descend, gradient=_copy_with(descend.gradient, curvature=curvature))
 
 
+def _no_slower_growth(stage: Descend | Reconsider) -> Descend | Reconsider:
+    """Growing too fast leaves huge coefficients that cancel, on which the careful finish would then try swaps."""
+    return replace(stage, swaps=None) if isinstance(stage, Reconsider) else replace(stage, least_kept=0)
+
+
 class Heuristic(NamedTuple):
-    stage: type  # or the formulation that its stages share
+    stage: Any  # or the formulation that its stages share
     without: Callable[[Any], Any]  # returns the same stage without the heuristic
     effort: float
     families: tuple[str, ...]  # the first is where it matters most
@@ -59,7 +65,8 @@ HEURISTICS = {
     "newton: gradual growth": Heuristic(
         Descend, _fields(growth_steps=1), 0, ("noisy", "coherent", "bounded", "classes")
     ),
-    "newton: slower growth": Heuristic(Descend, _fields(least_kept=0), 0, ("mixed",)),
+    "newton: slower growth and careful swaps": Heuristic(Descend | Reconsider, _no_slower_growth, 0, ("mixed",)),
+    "newton: careful swaps": Heuristic(Reconsider, _fields(swaps=None), 1, ("penalised",)),
     "newton: halving eta": Heuristic(Descend, _fields(most_halvings=0), 0, ("words", "classes")),
     "newton: broadening": Heuristic(Descend, _no_broadening, 0, ("creased", "classes")),
     "newton: momentum": Heuristic(Search, _fields(momentum=0), 1, ("noisy", "coherent", "classes")),
