@@ -9,7 +9,7 @@ _LEAST_SPREAD = (
     2.0**-14
 )  # as a share of their size. Float32 keeps under three digits of the differences of such values.
 _JITTER = 2.0**-40  # a smaller spread is float64's own rounding of a constant
-_SAMPLE = 4
+_SHORTEST = 4  # fewer values may be close by chance
 _X64 = 'set jax.config.update("jax_enable_x64", True) before you start'
 
 
@@ -68,8 +68,8 @@ def _loss(array: Any, first_axis: int) -> str | None:
     largest, single = max(_largest(part) for part in parts), np.finfo(np.float32)
     if 0 < largest < float(single.tiny) or float(single.max) < largest < np.inf:
         return f"has values as large as {largest:.3g}, which is beyond the range of float32. Rescale it, or {_X64}."
-    for lines in (_narrow_lines(part, axis) for part in parts for axis in _axes(part, first_axis)):
-        low, high = lines.min(axis=1, initial=np.inf), lines.max(axis=1, initial=-np.inf)
+    for lines in filter(len, (_narrow_lines(part, axis) for part in parts for axis in _axes(part, first_axis))):
+        low, high = lines.min(axis=1), lines.max(axis=1)
         is_lost = (high - low > _JITTER * np.abs(high)) & (lines.astype(np.float32) != lines).any(axis=1)
         if is_lost.any():
             value, spread = high[is_lost][0], (high - low)[is_lost][0]
@@ -87,16 +87,14 @@ def _largest(array: np.ndarray) -> float:
 
 def _axes(array: np.ndarray, first: int) -> set[int]:
     """The axes that may run over the samples of one feature: the first, and the longest."""
-    axes = [axis for axis in range(first, array.ndim) if array.shape[axis] >= _SAMPLE]
+    axes = [axis for axis in range(first, array.ndim) if array.shape[axis] >= _SHORTEST]
     return {axes[0], max(axes, key=array.shape.__getitem__)} if axes else set()
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _narrow_lines(array: np.ndarray, axis: int) -> np.ndarray:
     """The lines along `axis` that hardly vary. Those within ±1 are left out, as many functions level off there."""
-    is_narrow = lambda lines: (
-        (np.ptp(lines, axis=-1) < _LEAST_SPREAD * np.abs(lines[..., 0])) & (np.abs(lines[..., 0]) > 1)
-    )
-    lines = np.moveaxis(np.asarray(array), axis, -1)
-    lines = lines[is_narrow(lines[..., :_SAMPLE].astype(float))].astype(float)
-    return lines[is_narrow(lines)]
+    lines = np.asarray(array).swapaxes(axis, -1)
+    first = lines[..., 0].astype(float)
+    lines = lines[(abs(lines[..., -1] - first) < _LEAST_SPREAD * abs(first)) & (abs(first) > 1)].astype(float)
+    return lines[np.ptp(lines, axis=1) < _LEAST_SPREAD * abs(lines[:, 0])] if len(lines) else lines
