@@ -169,9 +169,8 @@ class _Surface:
         error = 4 * epsilon * lax.rsqrt(filler)
         if solver.formulation.counts.curved:
             # The correction of the multipliers is trusted to remove most of their error, but not all.
-            left = jnp.linalg.norm(tangent(weight * slope - 15 / 16 * removed)) + epsilon * jnp.linalg.norm(
-                weight * slope
-            )
+            left = jnp.linalg.norm(tangent(weight * slope - 15 / 16 * removed))
+            left += epsilon * jnp.linalg.norm(weight * slope)
             lengths, weakest = jnp.linalg.norm(self.normals, axis=1), inverse(probe)
             drift = inverse(tangent(self._constraint_curvature(jnp.where(lengths > 0, left / lengths, 0))(weakest)))
             error += jnp.where(has_tangents, jnp.linalg.norm(drift) / jnp.linalg.norm(weakest), 0)

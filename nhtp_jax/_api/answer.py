@@ -58,10 +58,8 @@ def answer(solver: Solver, call: Call, compute: Compute, *, s: Any, results: int
 
     def presented(solution: Solution, inputs: Inputs) -> Result:
         program = solver.programs.jit(present, solver, outermost=not traced, is_brief=solver.is_small)
-        result, given = (
-            program(solution, inputs.data if solver.description.aux else [], inputs.target),
-            solver.description.given,
-        )
+        result = program(solution, inputs.data if solver.description.aux else [], inputs.target)
+        given = solver.description.given
         if given == solver.layout:
             return result
         return replace(result, x=given.parted(result.x), support=given.parted(result.support))

@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_LEAST_SPREAD = (
-    2.0**-14
-)  # as a share of their size. Float32 keeps under three digits of the differences of such values.
+# Float32 keeps under three digits of the differences of values that vary by less than this share of their size.
+_LEAST_SPREAD = 2.0**-14
 _JITTER = 2.0**-40  # a smaller spread is float64's own rounding of a constant
 _SHORTEST = 4  # fewer values may be close by chance
 _X64 = 'set jax.config.update("jax_enable_x64", True) before you start'
@@ -66,7 +65,8 @@ def _loss(array: Any, first_axis: int) -> str | None:
                 return f"holds {value}, which would wrap around in {narrow}. Convert it to floats, or {_X64}."
     parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
     largest, single = max(_largest(part) for part in parts), np.finfo(np.float32)
-    if 0 < largest < float(single.tiny) or float(single.max) < largest < np.inf:
+    vanishes = 0 < largest < float(single.tiny) and array.size > 1  # one tiny number is usually a safeguard
+    if vanishes or float(single.max) < largest < np.inf:
         return f"has values as large as {largest:.3g}, which is beyond the range of float32. Rescale it, or {_X64}."
     for lines in filter(len, (_narrow_lines(part, axis) for part in parts for axis in _axes(part, first_axis))):
         low, high = lines.min(axis=1), lines.max(axis=1)

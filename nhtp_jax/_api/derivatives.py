@@ -93,9 +93,10 @@ def aux_of(solver: Solver, x: list[Any], items: list[Any], shared: list[Any], *,
     program, side = solver.description.program, solver.description.aux
     assert side is not None
     at = lambda own, shared: program.evaluate(side, own[: len(x)], own[len(x) :] + shared)
-    each = lambda function, members: (
-        for_each(solver, function, members, solver.formulation.footprint) if sound.ndim else function(members)
-    )
+
+    def each(function: Callable[[Any], Any], members: Any, entries: int = 0) -> Any:
+        entries += solver.formulation.footprint
+        return for_each(solver, function, members, entries) if sound.ndim else function(members)
 
     @jax.custom_jvp
     def evaluate(own: list[Any], shared: list[Any], sound: Any) -> Any:
@@ -117,7 +118,7 @@ def aux_of(solver: Solver, x: list[Any], items: list[Any], shared: list[Any], *,
             )
             return aux, masked(change)
 
-        return each(one, (own, _moving(moves[0]), sound))
+        return each(one, (own, _moving(moves[0]), sound), sum(change.size for change in of_shared.values()))
 
     evaluate.defjvp(rule, symbolic_zeros=True)
     return evaluate(x + items, shared, sound)

@@ -24,7 +24,6 @@ MESSAGES = {
     Status.INFEASIBLE: "No point was found that satisfies the equalities and inequalities.",
 }
 _NONE_FOUND = MESSAGES[Status.INFEASIBLE]
-_FOR_A_MISS = "Raise s, effort or the target."
 _BY_CAUSE = {
     (Status.STALLED, Ending.PAPER): (
         "f changed by less than ftol, or no step lowered it, but the residual is above tol. Lower ftol, use float64, "
@@ -119,18 +118,14 @@ class Result:
             )
         )
         misses = 0 if self.met_target is None else int(np.sum(~np.asarray(self.met_target)))
+        where = f" in {misses} of them" if status.ndim or not misses else f": fun is {float(self.fun):.6g}"
+        of_target = f" The target was missed{where}. Raise s, effort or the target." if misses else ""
         if not status.ndim:
-            return (
-                advice(Status(int(status)))
-                + bool(misses) * f" The target was missed: fun is {self.fun:.6g}. {_FOR_A_MISS}"
-            )
+            return advice(Status(int(status))) + of_target
         present = [member for member in Status if (status == member).any()]
         counts = ", ".join(f"{(status == member).sum()} {member.name}" for member in present)
         remedies = "".join(f" {member.name}: {advice(member)}" for member in present if member)
-        return (
-            f"{status.size} problems{': ' if present else ''}{counts}.{remedies}"
-            + bool(misses) * f" The target was missed in {misses} of them. {_FOR_A_MISS}"
-        )
+        return f"{status.size} problems{': ' if present else ''}{counts}.{remedies}{of_target}"
 
     def __repr__(self) -> str:
         known = [self.status, self.fun, self.residual]
