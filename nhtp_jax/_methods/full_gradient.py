@@ -81,7 +81,7 @@ def full_gradient(
     else:
         metric, gradient = _measure_if(measures, plan, newton, fit, x, _rescaled(metric, newton, fit))
     if after_step:
-        gradient += curvature_at(plan, newton, fit, x).times(fit.direction.step)
+        gradient += curvature_at(plan, newton, fit, x).times_through_f(fit.direction.step)
     if constraints is not None:
         metric = pick(jnp.isfinite(value), metric, before)  # f may be undefined at an infeasible point
         gradient = region.guiding_gradient(gradient, x, constraints, metric.scale)

@@ -116,8 +116,10 @@ class Curvature:
 
     def times(self, move: Array) -> Array:
         """The Hessian, with any `broadening`, times a vector `move` that has one entry for each slot."""
-        if self.structure.knows_hessian:
-            return move @ self.rows(len(move))
+        return move @ self.rows(len(move)) if self.structure.knows_hessian else self.times_through_f(move)
+
+    def times_through_f(self, move: Array) -> Array:
+        """`times` without a stored Hessian, whose rounded entries swamp a product in which large terms cancel."""
         return self._product(self.objective.expand(self.local.slots, move), self.local.products(move))
 
     def _product(self, move: Array, image: list[Array]) -> Array:

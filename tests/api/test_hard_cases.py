@@ -51,6 +51,14 @@ def test_uncentred_columns_beside_an_intercept(single, offset, must_converge):
     assert converged >= must_converge
 
 
+def test_a_stored_hessian_does_not_blur_the_swaps_among_uncentred_columns(single):
+    for seed in range(20):
+        A, b = noisy(seed, 30000)
+        start, options = np.zeros(25, np.float32), nhtp.Options(method="newton", effort=0)
+        result = nhtp.solve(squares, start, 5, args=(A, b), free=INTERCEPT, options=options)
+        assert np.flatnonzero(result.support).tolist() == [0, 1, 2, 3, 4, 5]
+
+
 @pytest.mark.parametrize("gap", [0, 1e-5, 1e-4, 1e-3, 1e-2])
 def test_columns_that_nearly_repeat(single, gap):
     converged = 0

@@ -18,7 +18,7 @@ from ..newton.search.swaps import Situation, rank_swaps
 from ..newton.threshold import hard_threshold
 from ..patience import EXTENSION
 from ..refit.newton import Newton
-from ..task import MAYBE_SADDLE, UNDECIDED, Handoff, Task
+from ..task import MAYBE_SADDLE, UNDECIDED, Handoff, Point, Task
 from .criteria import MATTERS, Doubt, floor_of_f, noise_of_f
 from .polish import MOST_TRIALS, Polish, Polishing
 
@@ -90,7 +90,7 @@ class Reconsider(Polish):
         goes_on = (shortens | (doubt.any & (idle <= patience))) & (walk.moves < self.most_moves(controls.effort))
         goes_on &= state.best.tally.iterations < controls.max_iter
 
-        chosen, x = self._proposal(newton, state, only_adds=doubt.about_room)
+        chosen, x = self._proposal(newton, state, kept.point, only_adds=doubt.about_room)
         shorter = task.objective.expand(newton.local.slots, state.fit.sample.z - state.fit.direction.spare)
         chosen, x = pick(shortens, (trial.point.chosen, shorter), (chosen, x))
         point = trial.point._replace(chosen=chosen, z=take(x, task.objective.units.slots(chosen)))
@@ -115,13 +115,15 @@ class Reconsider(Polish):
         stays = (-fall <= noise + floor) & _is_stationary(state.best)
         return jnp.where(walk.shortens, stays, falls) & new.feasible & jnp.isfinite(new.value)
 
-    def _proposal(self, newton: Newton, state: Polishing, *, only_adds: Array) -> tuple[Array, Array]:
+    def _proposal(self, newton: Newton, state: Polishing, incumbent: Point, *, only_adds: Array) -> tuple[Array, Array]:
         """The next working set, and a vector that holds its start."""
         task, walk, s = newton.task, state.walk, newton.task.controls.s
         fit = newton.with_better_multipliers(state.fit) if task.region.curved else state.fit
         full = full_gradient(self.gradient, newton, fit, task.metric(state.best), measures=False, after_step=True)
         if self.swaps is not None:
-            tabu = (walk.tabu_until > walk.moves) | (only_adds & task.objective.units.used(full.x))
+            # An addition that failed may give its place to another, but the incumbent's units stay.
+            is_used, stays = task.objective.units.used(full.x), task.sparsity.members(task.used(incumbent))
+            tabu = jnp.where(only_adds & is_used, stays, walk.tabu_until > walk.moves)
             here = Situation(newton, fit, full, tabu=tabu, aspiration=None, spent=None, size=s)
             (chosen,), _, goal = rank_swaps(self.swaps, self.gradient, here)
             return chosen, task.region.entered(full.x, goal)
