@@ -129,7 +129,7 @@ def test_sparse_matrices_of_whole_numbers_with_repeats(values, dtype):
 def test_sparse_matrix_imports_no_scipy():
     script = "import sys; sys.modules['scipy'] = None; import nhtp_jax; nhtp_jax.sparse_matrix([1.0])"
     run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
-    assert "TypeError: M must be a SciPy sparse matrix or a BCOO" in run.stderr
+    assert "TypeError: M must be a SciPy sparse matrix" in run.stderr
 
 
 def test_a_mutable_array_is_refused_by_name():

@@ -121,8 +121,9 @@ class Reconsider(Polish):
         fit = newton.with_better_multipliers(state.fit) if task.region.curved else state.fit
         full = full_gradient(self.gradient, newton, fit, task.metric(state.best), measures=False, after_step=True)
         if self.swaps is not None:
-            # An addition that failed may give its place to another, but the incumbent's units stay.
-            is_used, stays = task.objective.units.used(full.x), task.sparsity.members(task.used(incumbent))
+            # An addition gives its place to another once its fit has shown that it gains nothing.
+            is_used = task.objective.units.used(full.x)
+            stays = task.sparsity.members(task.used(incumbent)) | ~_is_stationary(state.best)
             tabu = jnp.where(only_adds & is_used, stays, walk.tabu_until > walk.moves)
             here = Situation(newton, fit, full, tabu=tabu, aspiration=None, spent=None, size=s)
             (chosen,), _, goal = rank_swaps(self.swaps, self.gradient, here)
