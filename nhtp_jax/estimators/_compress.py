@@ -50,7 +50,7 @@ def compressed(sample: Sample) -> Sample:
         table[:, :features],
         replace(family, y=table[:, features:].reshape(-1, *family.y.shape[1:])),
         np.repeat([weights[cell].sum() / height for cell in cells], height),
-        folds and Folds(folds.train[:, examples], folds.test[:, examples]),
+        folds and folds.at(examples),
     )
 
 

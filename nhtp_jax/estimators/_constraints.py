@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._inputs import is_count
+from ._parameters import Parameters, is_count
 
 
 class Constraints(NamedTuple):
-    """Each field has one entry for each feature."""
+    """Each field has one entry for each feature: a column of numbers, or a dummy of a factor."""
 
     labels: np.ndarray  # the feature's group, numbered from 0
     forced: np.ndarray
@@ -19,6 +19,11 @@ class Constraints(NamedTuple):
     @property
     def candidates(self) -> int:
         return len(np.unique(self.labels[~self.forced]))
+
+    @property
+    def width(self) -> float:
+        """The mean number of features in a candidate."""
+        return max(1.0, np.count_nonzero(~self.forced) / max(1, self.candidates))
 
     @property
     def is_grouped(self) -> bool:
@@ -46,29 +51,33 @@ class Constraints(NamedTuple):
         return chosen[self.labels] | self.forced
 
 
-def read_constraints(model: Any) -> Constraints:
-    count, names = model.n_features_in_, list(getattr(model, "feature_names_in_", []))
-    lower, upper = _bounds(model.bounds, count, names)
-    constraints = Constraints(
-        labels=_labels(model.groups, count, names),
-        forced=_forced(model.always_select, count, names),
+def read_constraints(model: Parameters, names: list[Any], owners: np.ndarray) -> Constraints:
+    """The parameters speak of the table's columns, which have these `names`. `owners` gives each feature's column."""
+    lower, upper = _bounds(model.bounds, names)
+    by_column = Constraints(
+        labels=group_labels(model.groups, names),
+        forced=_forced(model.always_select, names),
         lower=lower.clip(min=0) if model.positive else lower,
         upper=upper,
     )
-    _check_bounds(constraints, names or list(range(count)))
-    return constraints
+    _check_bounds(by_column, names)
+    by_feature = Constraints(*(values[owners] for values in by_column))
+    return by_feature._replace(labels=np.unique(by_feature.labels, return_inverse=True)[1])
 
 
-def _labels(groups: Any, count: int, names: list[str]) -> np.ndarray:
+def group_labels(groups: Any, names: list[Any]) -> np.ndarray:
+    count = len(names)
     if groups is None:
         return np.arange(count)
     if callable(groups):
-        if not names:
+        if not isinstance(names[0], str):
             raise ValueError(
                 "groups is a function of a column's name, but X has no column names. Pass a DataFrame; "
                 'in a Pipeline, call set_output(transform="pandas").'
             )
         groups = [groups(name) for name in names]
+    elif hasattr(groups, "items"):
+        groups = _by_column(groups, names, absent=-1, parameter="groups")
     given = np.asarray(groups)
     is_text = given.ndim == 1 and all(isinstance(label, str) for label in given)
     if given.shape != (count,) or not (is_text or given.dtype.kind in "iu"):
@@ -79,17 +88,32 @@ def _labels(groups: Any, count: int, names: list[str]) -> np.ndarray:
     return np.unique(numbers, return_inverse=True)[1]
 
 
-def _index(column: Any, count: int, names: list[str], *, parameter: str) -> int:
-    index: Any = names.index(column) if isinstance(column, str) and column in names else column
-    if not (is_count(index) and index < count):
-        raise ValueError(f"{parameter} must hold column names of X or indices below {count}, not {column!r}.")
-    return int(index)
+def _positions(columns: Any, names: list[Any], *, parameter: str) -> list[int]:
+    """The position of each column, which is given by its name or its position."""
+    by_name, positions = {name: position for position, name in enumerate(names)}, []
+    for column in columns:
+        named = by_name.get(column) if isinstance(column, str) or is_count(column) else None
+        placed = int(column) if is_count(column) and column < len(names) else None
+        if len(readings := {named, placed} - {None}) > 1:
+            raise ValueError(
+                f"In {parameter}, {column!r} is ambiguous: it is the name of one column of X and the position of "
+                "another. Make the names strings, as with X.rename(columns=str)."
+            )
+        if not readings:
+            raise ValueError(f"{parameter} must hold column names of X or indices below {len(names)}, not {column!r}.")
+        positions.append(readings.pop())
+    return positions
 
 
-def _forced(always_select: Any, count: int, names: list[str]) -> np.ndarray:
-    forced, wanted = np.zeros(count, bool), [] if always_select is None else always_select
-    for column in [wanted] if isinstance(wanted, str | Integral) else wanted:
-        forced[_index(column, count, names, parameter="always_select")] = True
+def _by_column(given: Any, names: list[Any], *, absent: Any, parameter: str) -> list[Any]:
+    """A value for each column, from a dict or a Series."""
+    values = dict(zip(_positions(given.keys(), names, parameter=parameter), (value for _, value in given.items())))
+    return [values.get(position, absent) for position in range(len(names))]
+
+
+def _forced(always_select: Any, names: list[Any]) -> np.ndarray:
+    forced, wanted = np.zeros(len(names), bool), [] if always_select is None else always_select
+    forced[_positions([wanted] if np.isscalar(wanted) else wanted, names, parameter="always_select")] = True
     return forced
 
 
@@ -100,21 +124,21 @@ def _pair(value: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _bounds(bounds: Any, count: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(bounds: Any, names: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(bounds, dict):
         bounds = [{column: _pair(pair)[side] for column, pair in bounds.items()} for side in range(2)]
-    elif count == 2 and isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
+    elif len(names) == 2 and isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
         raise ValueError("With two features, bounds as a list of tuples is ambiguous. Pass a dict of pairs by column.")
     lower, upper = (None, None) if bounds is None else _pair(bounds)
-    return _side(lower, count, names, absent=-np.inf), _side(upper, count, names, absent=np.inf)
+    return _side(lower, names, absent=-np.inf), _side(upper, names, absent=np.inf)
 
 
-def _side(given: Any, count: int, names: list[str], *, absent: float) -> np.ndarray:
+def _side(given: Any, names: list[Any], *, absent: float) -> np.ndarray:
+    count = len(names)
     if given is None:
         return np.full(count, absent)
-    if hasattr(given, "items"):  # a dict or a Series
-        by_index = {_index(column, count, names, parameter="bounds"): value for column, value in given.items()}
-        given = [by_index.get(index) for index in range(count)]
+    if hasattr(given, "items"):
+        given = _by_column(given, names, absent=None, parameter="bounds")
     values = np.array(given, object)
     try:
         if values.shape in [(), (count,)]:

@@ -1,51 +1,24 @@
 """The sparse survival model."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import check_consistent_length
-from sklearn.utils.validation import check_is_fitted
 
-from ._base import Given, SparseModel
+from ._base import SparseModel
 from ._families.cox import Cox
-from ._inputs import check_shared_parameters, read_data, read_offset, read_weights
-from ._outcomes import Outcomes, read_outcomes, read_strata
-from ._summary import summary_table
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ._outcomes import read_outcomes
+from ._rows import Rows
+from ._summary import Terms
+from ._tables import check_alignment, read_labels, read_numbers, read_weights
 
 
 class SparseCox(SparseModel):
-    """Cox's proportional hazards model on the best few features, for censored times, with strata and start times.
+    """Cox's proportional hazards model on the best few columns, for censored times, with strata and start times.
 
-    It minimises minus the mean log partial likelihood, with Efron's treatment of ties, plus `alpha / 2 * |w|^2`
-    on standardised columns. It is also a feature selector, with `get_support`, `transform` and
-    `get_feature_names_out`.
-
-    Args:
-        sparsity: The number of features or groups, not counting `always_select`; a sequence of such numbers to
-            cross-validate; or a rule: `"auto"`, `"cv"`, `"aic"`, `"bic"` or `"ebic"`. The last two take the
-            number of events as the sample size.
-        max_sparsity: If given, a rule in `sparsity` tries every size up to this one.
-        cv: A number of folds, stratified by event and shuffled the same way on every run; a scikit-learn
-            splitter, which is given the events as `y`; or a list of splits.
-        scoring: A function `(estimator, X, y)` to cross-validate by, higher being better. If `fit` is given
-            `sample_weight`, the function must accept it too. None uses the increase in the total loss when the held-out
-            rows join the training rows.
-        alpha: The ridge weight, or a sequence of them to cross-validate. `"auto"` is cross-validated whenever the
-            size is, and is otherwise 0.
-        positive: Whether the coefficients must not be negative.
-        bounds: `(lower, upper)` for the coefficients, in the units of `X`. Each side is None, a number, a number for
-            each feature, or a dict by column. A dict of such pairs by column also works. Only the bounds of a
-            feature in `always_select` may exclude 0.
-        groups: An integer or a string for each feature, or a function of a column's name that returns one.
-            Features with the same label enter and leave together.
-        always_select: Indices or names of columns that are always in the model.
-        effort: Scales the search, as in `Options`, and the number of steps for each size in cross-validation.
-        exact: Whether `certify` proves the final model to be the best. A number is the time limit in seconds, and
-            True allows 60.
-        verbose: Whether to show progress.
+    The loss is minus the mean log partial likelihood, with Efron's treatment of ties: tied events share their mean
+    weight. `"bic"` and `"ebic"` take the number of events as the sample size. A splitter is given the events as `y`.
 
     Attributes:
         coef_: The log hazard ratios, in the units of `X`.
@@ -53,16 +26,6 @@ class SparseCox(SparseModel):
         unique_times_: The distinct times seen, in ascending order. With strata, a dict of them by stratum.
         log_cumulative_hazard_: The logarithm of the cumulative hazard at those times, for a risk of zero. With
             strata, a dict of them by stratum.
-        sparsity_: The size chosen.
-        alpha_: The ridge weight chosen.
-        support_: The mask of the features chosen.
-        selection_frequency_: The share of folds that chose each feature, at that size and ridge weight. None
-            without cross-validation.
-        path_: `sizes`, and for each its `coefficients`, `intercepts` and `scores` (lower is better) at `alpha_`.
-            `fold_scores` is (folds, sizes), or None without cross-validation.
-        gap_: With `exact`, the relative gap of the proof at the size chosen. Otherwise None.
-        runners_up_: With `exact`, the `supports` (masks) and `scores` of the next nine models. Otherwise None.
-        n_iter_: The iterations of the last solve.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -75,66 +38,21 @@ class SparseCox(SparseModel):
     unique_times_: Any
     log_cumulative_hazard_: Any
 
-    def __init__(
-        self,
-        sparsity: Any = "auto",
-        *,
-        max_sparsity: int | None = None,
-        cv: Any = 5,
-        scoring: Any = None,
-        alpha: Any = "auto",
-        positive: bool = False,
-        bounds: Any = None,
-        groups: Any = None,
-        always_select: Any = None,
-        effort: float = 1.0,
-        exact: bool | float = False,
-        verbose: bool = False,
-    ) -> None:
-        self.sparsity = sparsity
-        self.max_sparsity = max_sparsity
-        self.cv = cv
-        self.scoring = scoring
-        self.alpha = alpha
-        self.positive = positive
-        self.bounds = bounds
-        self.groups = groups
-        self.always_select = always_select
-        self.effort = effort
-        self.exact = exact
-        self.verbose = verbose
-
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None, strata: Any = None
     ) -> Self:
-        """Chooses the features and fits them.
+        """Chooses the columns and fits them.
 
         Args:
-            X: An array, a DataFrame of numbers or a SciPy sparse matrix.
+            X: An array, a SciPy sparse matrix, or a table of pandas, polars or Arrow.
             y: The columns (time, event) or (start, stop, event), where an event is 1 and censoring is 0. A row is at
                 risk after its start, up to and including its stop. A structured array with a boolean event, as in
                 scikit-survival, also works.
-            sample_weight: The weight of each row. Tied events share their mean weight.
-            groups: A label for each row. Cross-validation keeps rows of the same label together, so pass the subject
-                if one has several rows.
-            offset: Added to the risk.
+            sample_weight: As for the other estimators. So are `groups` and `offset`. If a subject has several rows,
+                pass the subjects as `groups`.
             strata: A label for each row. Each stratum has a baseline hazard of its own.
         """
-        check_shared_parameters(self)
-        outcomes = read_outcomes(y, strata)
-        matrix, _ = read_data(self, X, outcomes.stop)
-        weights, shift = _weights_and_offset(outcomes, sample_weight, offset)
-        given = Given(
-            X=X,
-            y=np.asarray(y),
-            sample_weight=None if sample_weight is None else weights,
-            groups=groups,
-            offset=None if offset is None else shift,
-            strata=None if strata is None else np.asarray(strata),
-        )
-        self._fit(matrix, Cox.of(outcomes, shift, matrix.dtype), weights, given)
-        self._fit_baseline(given, np.ones(len(weights)))
-        return self
+        return self._fit(X, y, sample_weight=sample_weight, groups=groups, offset=offset, strata=strata)
 
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The linear predictor, or risk: the logarithm of the ratio of the hazard to the baseline hazard."""
@@ -145,10 +63,12 @@ class SparseCox(SparseModel):
 
         A model that was fitted with `strata` needs the stratum of each row.
         """
-        risk, times = self.predict(X, offset=offset), np.atleast_1d(np.asarray(times, float))
+        risk, times = self.predict(X, offset=offset), np.atleast_1d(times)
+        if times.dtype.kind != "f":  # which may be infinite
+            times = read_numbers(times, "times")
         if times.ndim != 1 or np.isnan(times).any():
             raise ValueError("times must be a number or a sequence of numbers, none of them NaN.")
-        baselines, stratum = self._baselines(self._strata(strata), len(risk))
+        baselines, stratum = self._baselines(self._strata(X, strata, len(risk)), len(risk))
         logs = np.array([np.r_[-np.inf, steps][np.searchsorted(known, times, "right")] for known, steps in baselines])
         with np.errstate(over="ignore"):
             return np.exp(-np.exp(risk[:, None] + logs[stratum]))
@@ -158,43 +78,52 @@ class SparseCox(SparseModel):
 
         Each event is compared with the rows at risk at its time. With `strata`, only rows of its stratum count.
         """
-        risk, outcomes = self.predict(X, offset=offset), read_outcomes(y, self._strata(strata))
+        check_alignment(X, y=y, sample_weight=sample_weight)
+        risk = self.predict(X, offset=offset)
+        outcomes = read_outcomes(y, self._strata(X, strata, len(risk)))
         check_consistent_length(risk, outcomes.stop)
         return outcomes.concordance(risk, read_weights(sample_weight, len(risk)))
 
     def summary(
-        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, strata: Any = None, level: float = 0.95
-    ) -> "pd.DataFrame":
-        """Refits the chosen features on these rows, with no ridge and no bounds, and gives Wald's intervals.
+        self,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As for the other estimators, with hazard ratios.
 
-        The intervals are valid only on rows that were not used to choose the features, so this warns if it recognises
-        the rows of `fit`.
-
-        Args:
-            X: As in `fit`. The same goes for `y`, `sample_weight` and `offset`.
-            strata: As in `fit`. A model that was fitted with strata needs them, though the labels may be new.
-            level: The coverage of the intervals.
-
-        Returns:
-            A row for each chosen feature. The columns are `coef`, `std_err`, `z`, `p`, the interval `low` to `high`,
-                and the hazard `ratio`, which is `exp(coef)`.
+        A model that was fitted with `strata` needs them for fresh rows, though the labels may be new.
         """
-        check_is_fitted(self, "coef_")
-        self._require_strata(strata)
-        outcomes = read_outcomes(y, strata)
-        matrix, _ = read_data(self, X, outcomes.stop, reset=False)
-        weights, shift = _weights_and_offset(outcomes, sample_weight, offset)
-        families = [Cox.of(outcomes, shift, float).padded(len(weights))]
-        return summary_table(
-            self, matrix, y, weights, families=families, intercepts=[], outputs=None, level=level, has_ratio=True
-        )
+        return self._summary(X, y, level, sample_weight=sample_weight, groups=groups, offset=offset, strata=strata)
+
+    def _read_target(self, y: Any, *, reset: bool) -> np.ndarray:
+        is_structured = getattr(getattr(y, "dtype", None), "names", None)  # which scikit-survival's scorers need
+        return y if is_structured else read_numbers(y, "y")
+
+    def _family(self, rows: Rows) -> Cox:
+        outcomes = read_outcomes(rows.y, rows.strata)
+        if not rows.weights @ outcomes.event:
+            raise ValueError("y has no event with a weight above zero. Its last column is 1 for an event.")
+        return Cox.of(outcomes, self._read_offset(rows.offset, rows.y), rows.X.dtype)
+
+    def _terms(self, rows: Rows) -> Terms:
+        self._require_strata(rows.strata)
+        return Terms([self._family(rows).padded(len(rows.y))], intercepts=[], has_ratio=True)
 
     @property
     def _is_stratified(self) -> bool:
         return isinstance(self.unique_times_, dict)
 
-    def _strata(self, strata: Any) -> Any:
-        return self._scored.strata if strata is None and self._scored else strata
+    def _strata(self, X: Any, strata: Any, rows: int) -> np.ndarray | None:
+        if strata is None:
+            return self._scored.strata if self._scored else None
+        check_alignment(X, strata=strata)
+        return read_labels(strata, "strata", rows)
 
     def _require_strata(self, strata: Any) -> None:
         if self._is_stratified and strata is None:
@@ -205,43 +134,30 @@ class SparseCox(SparseModel):
         self._require_strata(strata)
         if strata is None:
             return [(self.unique_times_, self.log_cumulative_hazard_)], np.zeros(rows, int)
-        labels, stratum = read_strata(strata, rows)
+        distinct, stratum = np.unique(strata, return_inverse=True)
+        labels = distinct.tolist()
         if unknown := [label for label in labels if not self._is_stratified or label not in self.unique_times_]:
             raise ValueError(f"The strata {unknown[:10]} have no baseline hazard, since fit did not see them.")
         return [(self.unique_times_[label], self.log_cumulative_hazard_[label]) for label in labels], stratum
 
-    def _fit_baseline(self, given: Given, train: np.ndarray) -> None:
-        outcomes, offset = read_outcomes(given.y, given.strata), read_offset(given.offset, train.shape)
-        weights = train if given.sample_weight is None else train * given.sample_weight
-        risk = self._linear_predictor(given.X, offset).astype(float)
-        steps = Cox.of(outcomes, offset, float).log_hazards(risk, weights)
+    def _complete(self, rows: Rows) -> None:
+        outcomes, offset = read_outcomes(rows.y, rows.strata), self._read_offset(rows.offset, rows.y)
+        steps = Cox.of(outcomes, offset, float).log_hazards(rows.X @ self.coef_ + offset, rows.weights)
         order, times, logs = np.lexsort([outcomes.stop, outcomes.stratum]), [], []
-        for rows in np.split(order, np.cumsum(np.bincount(outcomes.stratum))[:-1]):
-            distinct, counts = np.unique(outcomes.stop[rows], return_counts=True)
+        for members in np.split(order, np.cumsum(np.bincount(outcomes.stratum))[:-1]):
+            distinct, counts = np.unique(outcomes.stop[members], return_counts=True)
             times.append(distinct)
-            logs.append(np.logaddexp.accumulate(steps[rows])[np.cumsum(counts) - 1])
-        if given.strata is None:
+            logs.append(np.logaddexp.accumulate(steps[members])[np.cumsum(counts) - 1])
+        if rows.strata is None:
             self.unique_times_, self.log_cumulative_hazard_ = times[0], logs[0]
         else:
-            labels, _ = read_strata(given.strata, len(train))
+            labels = np.unique(rows.strata).tolist()
             self.unique_times_, self.log_cumulative_hazard_ = dict(zip(labels, times)), dict(zip(labels, logs))
-
-    _prepare_for_scoring = _fit_baseline
 
     def _as_numbers(self, y: np.ndarray) -> np.ndarray:
         return read_outcomes(y).stop
-
-    def _shaped(self, coefficients: np.ndarray, intercepts: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return coefficients[:, 0], intercepts[:, 0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def _weights_and_offset(outcomes: Outcomes, sample_weight: Any, offset: Any) -> tuple[np.ndarray, np.ndarray]:
-    weights = read_weights(sample_weight, len(outcomes.event))
-    if not weights @ outcomes.event:
-        raise ValueError("y has no event with a weight above zero. Its last column is 1 for an event.")
-    return weights, read_offset(offset, weights.shape)

@@ -52,6 +52,12 @@ class Design:
         spread = np.sqrt(np.where(variance > rounding, variance, 0 if self.centred else power))
         return np.divide(1, spread, out=np.zeros_like(spread), where=~self.ignored & (spread > 0))
 
+    def covariance(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of these columns, in float64. Without centring it is taken about zero."""
+        part, shares = self.host[:, columns].astype(np.float64), weights / weights.sum()
+        products, mean = part.T @ (scipy.sparse.diags_array(shares) @ part), self.centred * shares @ part
+        return (products.toarray() if scipy.sparse.issparse(products) else products) - np.outer(mean, mean)
+
     def moments(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the mean square of each column of `host`, under each row of `shares`."""
         if scipy.sparse.issparse(self.host):

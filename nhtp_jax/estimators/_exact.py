@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from scipy.optimize import brentq
-from sklearn.utils import Bunch
 
 from .._api.call import Keywords
 from .._api.certificate import Certificate
@@ -26,7 +25,8 @@ _GAP = 1e-6
 
 class Proved(NamedTuple):
     gap: float
-    runners_up: Bunch
+    supports: np.ndarray  # of the runners-up
+    scores: np.ndarray
     is_complete: bool
 
 
@@ -61,8 +61,7 @@ class Prover:
     def of_size(self, size: int, start: Fits) -> tuple[Fits, Proved]:
         """The best model of at most this size. The runners-up are scored by the loss with its ridge term."""
         found, proof = self._certify(size, start, share=1)
-        runners_up = Bunch(supports=self.fitter.supports(found)[1:], scores=proof.ranked.fun[1:])
-        return found.at([0]), Proved(proof.gap, runners_up, proof.optimal)
+        return found.at([0]), Proved(proof.gap, self.fitter.supports(found)[1:], proof.ranked.fun[1:], proof.optimal)
 
     def by_criterion(
         self, criterion: Criterion, sizes: Sequence[int], path: Fits
@@ -88,7 +87,7 @@ class Prover:
 
         def proved(chosen: int) -> Proved:
             others = [k for k in self._best(pool, scores) if (supports[k] != supports[best[chosen]]).any()][: _TOP - 1]
-            return Proved(float(gaps[chosen]), Bunch(supports=supports[others], scores=scores[others]), is_complete)
+            return Proved(float(gaps[chosen]), supports[others], scores[others], is_complete)
 
         return pool.at(best), proved
 

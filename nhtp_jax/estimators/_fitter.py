@@ -57,6 +57,12 @@ class Fits(NamedTuple):
     def nonzero(self, index: int) -> np.ndarray:
         return self.columns[self.coefficients[index].any(axis=1)]
 
+    def on(self, columns: np.ndarray) -> np.ndarray:
+        """The first fit's coefficients of these ascending `columns`."""
+        coefficients = np.zeros((len(columns), self.coefficients.shape[2]), self.coefficients.dtype)
+        coefficients[np.isin(columns, self.columns)] = self.coefficients[0, np.isin(self.columns, columns)]
+        return coefficients
+
 
 def _objective(model: dict[str, Array], setting: _DeviceSetting, X: Any, family: Family) -> Array:
     loss = family.loss(X @ (setting.scale * model["w"]), model.get("b", 0.0), setting.weights)
@@ -92,6 +98,10 @@ class Fitter:
         a compilation.
         """
         return replace(self, effort=0.0)._search(self._confined(setting, fit), [room], self._x0(setting, fit))
+
+    def search_within(self, setting: Setting, room: int) -> Fits:
+        """Like `refit`, but from zero, and on the features that `setting.scale` leaves."""
+        return replace(self, effort=0.0)._search(setting, [room], self._x0())
 
     def polish(self, setting: Setting, fit: Fits, room: int) -> Fits:
         """Like `refit`, but first tries the cheap path's program, which is already compiled."""
@@ -175,7 +185,9 @@ class Fitter:
             "options": Options(effort=self.effort),
         }
         one = len(sizes) == 1
-        result: Result = solve(_objective, x0, sizes[0], **keywords) if one else path(_objective, x0, sizes, **keywords)
+        result: Result = (
+            solve(_objective, x0, int(sizes[0]), **keywords) if one else path(_objective, x0, sizes, **keywords)
+        )
         by_size = lambda values: np.asarray(values)[None] if one else np.asarray(values)
         x = {name: by_size(values) for name, values in result.x.items()}
         return self._fits(setting, x, by_size(result.status), by_size(result.iterations))

@@ -14,24 +14,39 @@ class Folds(NamedTuple):
     train: np.ndarray
     test: np.ndarray
 
+    def at(self, rows: np.ndarray) -> "Folds":
+        return Folds(self.train[:, rows], self.test[:, rows])
 
-def split(cv: Any, X: Any, y: np.ndarray, *, labels: np.ndarray | None, groups: Any, weights: np.ndarray) -> Folds:
-    rows = np.arange(len(weights))
-    if groups is not None and np.shape(groups) != rows.shape:
-        raise ValueError(
-            f"The groups argument of fit must have one label for each of the {len(rows)} rows, not shape "
-            f"{np.shape(groups)}. Groups of features go to the constructor."
-        )
-    splitter = _default_splitter(cv, len(rows), labels, groups) if isinstance(cv, Integral | None) else check_cv(cv)
+    def usable(self, weights: np.ndarray) -> "Folds":
+        if not (is_usable := (self.train @ weights > 0) & (self.test @ weights > 0)).any():
+            raise ValueError("No fold of cv has weighted rows on both sides. Pass more rows, or an integer sparsity.")
+        return Folds(self.train[is_usable], self.test[is_usable])
+
+    def testing_every_class(self, labels: np.ndarray, groups: np.ndarray | None, weights: np.ndarray) -> "Folds":
+        """Scorers of probabilities need every class, so a fold that tests no row of a rare one takes one in turn."""
+        train, test, units = self.train.copy(), self.test.copy(), np.arange(len(labels)) if groups is None else groups
+        for label in np.unique(labels[weights > 0]):
+            members = np.flatnonzero((labels == label) & (weights > 0))
+            for turn, fold in enumerate(np.flatnonzero(~test[:, members].any(axis=1))):
+                moved = units == units[members[turn % len(members)]]
+                test[fold, moved] = 1
+                train[fold, moved] = moved[members].all()  # the model must still learn the class
+        return Folds(train, test)
+
+
+def is_number_of_folds(cv: Any) -> bool:
+    return isinstance(cv, Integral | None)
+
+
+def split(cv: Any, X: Any, y: np.ndarray, *, labels: np.ndarray | None, groups: Any) -> Folds:
+    rows = np.arange(len(y))
+    splitter = _default_splitter(cv, len(rows), labels, groups) if is_number_of_folds(cv) else check_cv(cv)
     grouping = {} if groups is None else {"groups": groups}
     count = lambda part: np.bincount(rows[part], minlength=len(rows)).astype(np.int32)
     pairs = [(count(a), count(b)) for a, b in splitter.split(X, y if labels is None else labels, **grouping)]
     if not pairs:
         cause = "is a generator, which an earlier fit used up" if isinstance(cv, Iterator) else "holds no splits"
         raise ValueError(f"cv {cause}. Pass a splitter, or a list of (train, test) indices.")
-    pairs = [(train, test) for train, test in pairs if train @ weights > 0 and test @ weights > 0]
-    if not pairs:
-        raise ValueError("No fold of cv has weighted rows on both sides. Pass more rows, or an integer sparsity.")
     return Folds(*map(np.stack, zip(*pairs)))
 
 

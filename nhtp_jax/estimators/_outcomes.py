@@ -3,7 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils import check_array
+
+from ._columns import read_column
+from ._tables import read_numbers
 
 _FORMS = (
     "two columns (time, event), three columns (start, stop, event), or a structured array with a boolean event "
@@ -63,23 +65,23 @@ def _count_pairs(*, time: np.ndarray, event: np.ndarray, risk: np.ndarray, weigh
     return float(agreeing), float(comparable)
 
 
-def read_outcomes(y: Any, strata: Any = None) -> Outcomes:
-    if y is None:
-        raise ValueError(f"SparseCox requires y to be passed, but the target y is None. Pass {_FORMS}.")
-    table = np.asarray(y)
-    if fields := table.dtype.names:
-        flags = [name for name in fields if table.dtype[name].kind == "b"]
+def _table(y: Any) -> np.ndarray:
+    """The columns of times, and then that of the events."""
+    if fields := getattr(getattr(y, "dtype", None), "names", None):
+        flags = [name for name in fields if y.dtype[name].kind == "b"]
         if len(flags) != 1:
-            raise ValueError(f"y must be {_FORMS}, not one of {table.dtype}.")
-        table = np.column_stack([table[name] for name in sorted(fields, key=flags.__contains__)])
+            raise ValueError(f"y must be {_FORMS}, not one of {y.dtype}.")
+        in_order = sorted(fields, key=flags.__contains__)
+        table = np.column_stack([read_column(y[name], f"the field {name!r} of y").numbers() for name in in_order])
+    else:
+        table = read_numbers(y, "y")
     if table.ndim != 2 or table.shape[1] not in (2, 3):
         raise ValueError(f"y must be {_FORMS}, but has shape {table.shape}.")
-    try:
-        *starts, stop, event = check_array(table, dtype=np.float64, input_name="y").T
-    except TypeError as error:
-        raise ValueError(
-            "y must hold numbers, with none missing. Convert durations to numbers, such as days."
-        ) from error
+    return table
+
+
+def read_outcomes(y: Any, strata: np.ndarray | None = None) -> Outcomes:
+    *starts, stop, event = _table(y).astype(float).T
     start = starts[0] if starts else np.full(len(stop), -np.inf)
     if not np.isin(event, (0, 1)).all():
         raise ValueError("The last column of y must be 1 for an event and 0 if censored. The time comes first.")
@@ -88,19 +90,5 @@ def read_outcomes(y: Any, strata: Any = None) -> Outcomes:
         raise ValueError(
             f"Each start in y must be before its stop, but row {row} has {start[row]:g} and {stop[row]:g}."
         )
-    stratum = np.zeros(len(stop), int) if strata is None else read_strata(strata, len(stop))[1]
+    stratum = np.zeros(len(stop), int) if strata is None else np.unique(strata, return_inverse=True)[1]
     return Outcomes(start, stop, event == 1, stratum)
-
-
-def read_strata(strata: Any, rows: int) -> tuple[list[Any], np.ndarray]:
-    """The sorted distinct labels, and each row's index among them."""
-    given = np.asarray(strata)
-    if given.shape != (rows,):
-        raise ValueError(f"strata must have shape ({rows},), one label for each row, not {given.shape}.")
-    try:
-        labels, index = np.unique(given, return_inverse=True)
-        if all(label == label for label in set(np.asarray(strata, object))):  # NaN equals nothing
-            return labels.tolist(), index
-    except TypeError:
-        pass
-    raise ValueError("strata must be all numbers or all strings, with none missing.")

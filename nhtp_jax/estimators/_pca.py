@@ -16,8 +16,9 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._api.solve import solve
 from ._design import Design, rounded_up
-from ._inputs import is_count, is_grid, read_data, require
+from ._parameters import is_count, is_grid, require
 from ._pickles import VersionedEstimator
+from ._tables import read_features
 
 _POWER_STEPS = 20
 
@@ -61,8 +62,10 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEsti
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Finds the components of an array, a DataFrame of numbers or a SciPy sparse matrix. `y` is not used."""
-        X = read_data(self, X, ensure_min_samples=2)
+        X, _ = read_features(self, X, {}, reset=True)
         rows, most = X.shape[0], min(X.shape)
+        if rows < 2:
+            raise ValueError("SparsePCA needs at least two rows, but X has 1 sample.")
         require(
             self,
             "n_components",
@@ -93,7 +96,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEsti
         """The scores: (rows, components)."""
         check_is_fitted(self)
         used = np.flatnonzero(self.components_.any(axis=0))
-        columns = read_data(self, X, reset=False)[:, used]
+        columns = read_features(self, X, {}, reset=False)[0][:, used]
         columns = columns.toarray() if scipy.sparse.issparse(columns) else columns
         return (columns - self.mean_[used]) @ self.components_[:, used].T
 

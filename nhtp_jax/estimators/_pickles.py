@@ -4,7 +4,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-FORMAT = 2  # release 0.1.0 wrote no format number, which counts as format 0
+FORMAT = 3  # release 0.1.0 wrote no format number, which counts as format 0
 _KEY = "_pickle_format"
 
 
@@ -25,9 +25,14 @@ class VersionedEstimator(BaseEstimator):
             self._upgrade_from_format_0()
         if found <= 1:
             self._upgrade_from_format_1()
+        if found <= 2:
+            self._upgrade_from_format_2()
 
     def _upgrade_from_format_0(self) -> None:
         """Adds the parameters and attributes that format 0 lacked."""
 
     def _upgrade_from_format_1(self) -> None:
         """Adds the parameters and attributes that format 1 lacked."""
+
+    def _upgrade_from_format_2(self) -> None:
+        """Adds the parameters and attributes that format 2 lacked."""

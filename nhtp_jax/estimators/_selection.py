@@ -8,20 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.status import Status
+from ._collinear import least_norm
 from ._compress import Sample
 from ._constraints import Constraints
-from ._criteria import Criterion
+from ._criteria import Criterion, Evidence
+from ._criterion_path import path_past_minimum
 from ._design import Design
 from ._exact import Proved, Prover
 from ._families.family import Family
 from ._fitter import Fits, Fitter, Setting
-from ._inputs import CRITERIA, VALIDATED_RULES, is_among, is_count, is_flag, is_grid
-from ._size_rules import Curve, average_size, first_best, least_score
-from ._validation import CrossValidation, closer_look, default_ridges, default_sizes
+from ._parameters import CRITERIA, VALIDATED_RULES, is_among, is_count, is_flag, is_grid
+from ._size_rules import Curve, first_best, least_score
+from ._validated_choice import Chooser
+from ._validation import CrossValidation, default_ridges, default_sizes
 
 _PILOT_EFFORT = 0.1
 _EXACT_SECONDS = 60.0
-_MOST_FOR_A_CRITERION = 100
 
 
 class Selection(NamedTuple):
@@ -74,21 +76,24 @@ class Selector:
         )
 
     def _finished(self, setting: Setting, fit: Fits, room: int) -> Fits:
+        fitter = self.fitter
         for family in self.fitter.family.continuation():
-            fit = replace(self.fitter, family=family).refit(setting, fit, room)
-        return fit
+            fitter = replace(fitter, family=family)
+            fit = fitter.refit(setting, fit, room)
+        return least_norm(fitter, setting, fit, room=room)
 
     def _sizes(self) -> list[int]:
         sparsity, limit = self.model.sparsity, self.model.max_sparsity
         if not isinstance(sparsity, str):
             return sorted({min(int(size), self.candidates) for size in np.atleast_1d(sparsity)})
-        if limit is None and sparsity in VALIDATED_RULES:
-            return default_sizes(self.candidates, self.distinct)
         if limit is None:
-            # A criterion always prefers a model that nearly interpolates, so the sizes stop short of that.
-            rows_each = max(2.0, np.log(np.log(max(self.distinct, 3))) * np.log(max(self.candidates, 1)))
-            limit = np.clip(self.distinct / rows_each, 1, _MOST_FOR_A_CRITERION)
-        return list(range(min(self.candidates, int(limit)) + 1))
+            return default_sizes(self.candidates, self.distinct)
+        return list(range(min(self.candidates, limit) + 1))
+
+    @property
+    def _has_open_range(self) -> bool:
+        """Whether `sizes` is only where a rule begins."""
+        return isinstance(self.model.sparsity, str) and self.model.max_sparsity is None
 
     def _pilot(self, family: Family) -> np.ndarray:
         # A pilot that overfits would make the residuals look small.
@@ -98,28 +103,32 @@ class Selector:
         return (quick.predictions(fit)[0] + fit.intercepts[0]).reshape(family.y.shape)
 
     def _by_search(self) -> Selection:
-        fits, proved = self._exact(self.setting, self._search(self.setting), self.sizes[0])
+        fits, proved = self._exact(self.setting, self._search(self.setting, self.sizes), self.sizes[0])
         final = self._finished(self.setting, fits, room=self.sizes[-1])
         scores = self.fitter.losses(final, self.sample.weights).astype(float)
         return Selection(self.setting.alpha, self.sizes, fits, scores, 0, final, None, proved)
 
     def _by_criterion(self) -> Selection:
         criterion = Criterion(rule=self.model.sparsity, fitter=self.fitter, weights=self.sample.weights, rows=self.rows)
-        fits, proved = self._search(self.setting), None
+        search, sizes, proved = partial(self._search, self.setting), self.sizes, None
+        if self._has_open_range:
+            sizes, fits = path_past_minimum(criterion, search, every_size=bool(self.model.exact))
+        else:
+            fits = search(sizes)
         if self._proves(fits):
-            fits, proved = self._prover(self.setting).by_criterion(criterion, self.sizes, fits)
-        scores = criterion.of_fits(fits, self.sizes)
+            fits, proved = self._prover(self.setting).by_criterion(criterion, sizes, fits)
+        scores = criterion.of_fits(fits, sizes)
         chosen = first_best(scores, self.epsilon)
-        final = self._finished(self.setting, fits.at([chosen]), room=self.sizes[-1])
-        return Selection(self.setting.alpha, self.sizes, fits, scores, chosen, final, None, proved and proved(chosen))
+        final = self._finished(self.setting, fits.at([chosen]), room=sizes[-1])
+        return Selection(self.setting.alpha, sizes, fits, scores, chosen, final, None, proved and proved(chosen))
 
-    def _search(self, setting: Setting) -> Fits:
-        if not self.model.verbose:
-            return self.fitter.search(setting, self.sizes)
+    def _search(self, setting: Setting, sizes: list[int]) -> Fits:
         from tqdm.auto import tqdm
 
-        (fits,) = (self.fitter.search(setting, self.sizes) for _ in tqdm(range(1), desc="search"))
-        return fits
+        with tqdm(total=1, desc="search", disable=not self.model.verbose) as bar:
+            fits = self.fitter.search(setting, sizes)
+            bar.update()
+        return least_norm(self.fitter, setting, fits, room=sizes[-1]) if len(sizes) > 1 else fits
 
     def _prover(self, setting: Setting) -> Prover:
         seconds = _EXACT_SECONDS if is_flag(self.model.exact) else float(self.model.exact)
@@ -143,17 +152,20 @@ class Selector:
             )
         else:
             alphas = sorted(set(map(float, np.atleast_1d(model.alpha))))
-        rule = average_size if is_among(model.sparsity, ("auto",)) else least_score
-        choice = rule(validation.curves(alphas, self.sizes), self.epsilon)
-        if isinstance(model.sparsity, str) and model.max_sparsity is None:
-            sizes = closer_look(choice, candidates=self.candidates, rows=self.distinct)
-            if sizes != self.sizes:
-                choice = rule(validation.curves([choice.curve.alpha], sizes), self.epsilon)
-        (curve, chosen), setting = choice, self.setting._replace(alpha=choice.curve.alpha)
         if is_count(model.sparsity):
-            fits = final = self._search(setting)
-        else:  # a stronger search than the folds had would give a model that was not validated
-            fits = curve.fits
+            curve, chosen = least_score(validation.curves(alphas, self.sizes), self.epsilon)
+            setting = self.setting._replace(alpha=curve.alpha)
+            fits = final = self._search(setting, self.sizes)
+        else:
+            curve, chosen = Chooser(
+                validation=validation,
+                evidence=Evidence(fitter=self.fitter, weights=self.sample.weights, rows=self.rows),
+                distinct=self.distinct,
+                averages=is_among(model.sparsity, ("auto",)),
+                is_open=self._has_open_range,
+            ).choose(alphas, self.sizes)
+            # A stronger search than the folds had would give a model that was not validated.
+            setting, fits = self.setting._replace(alpha=curve.alpha), curve.fits
             final = self.fitter.polish(setting, fits.at([chosen]), room=curve.sizes[-1])
         final, proved = self._exact(setting, final, curve.sizes[chosen])
         final = self._finished(setting, final, room=curve.sizes[-1])

@@ -1,4 +1,4 @@
-"""Rules that choose a size and a ridge weight from their held-out scores."""
+"""Grids of sizes, and rules that choose a size and a ridge weight from their held-out scores."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +12,22 @@ from ._fitter import Fits
 _LEAST_SPREAD = 0.2
 _TEMPERATURE = 0.35  # in standard errors
 _SLACK = 0.01  # added to the mean of log(1 + size), so that a tiny weight on smaller sizes does not round it down
+_MOST_BETWEEN = 24
+
+
+def spaced_sizes(largest: int, *, every_up_to: int = 24) -> list[int]:
+    """Sizes from 0 to `largest`: all of them if there are few, and otherwise each about 25% above the last."""
+    if largest <= every_up_to:
+        return list(range(largest + 1))
+    sizes = [0]
+    while (following := sizes[-1] + max(1, sizes[-1] // 4)) < 0.9 * largest:
+        sizes.append(following)
+    return [*sizes, largest]
+
+
+def sizes_between(low: int, high: int) -> list[int]:
+    """Every size between the two, or an even sample if there are many."""
+    return list(range(low, high, -((low - high) // _MOST_BETWEEN)))[1:]
 
 
 class Curve(NamedTuple):
@@ -23,6 +39,7 @@ class Curve(NamedTuple):
     scores: np.ndarray
     fold_fits: list[Fits]
     fits: Fits  # fitted to all rows
+    searched: int = 0  # the supports up to this size come from the solver's search, and the others from growth
 
 
 class Choice(NamedTuple):

@@ -7,14 +7,12 @@ import numpy as np
 
 from ._design import rounded_up
 from ._families.family import Family
-from ._fitter import Fits, Fitter, Setting
+from ._fitter import Fits, Fitter, Setting, joined
 from ._folds import Folds
-from ._size_rules import Choice, Curve
+from ._size_rules import Curve, spaced_sizes
 
 _RIDGE_RATIO = 8  # the largest ratio between neighbours among the three strongest ridge weights
-_EVERY_SIZE_UP_TO = 24
-_FIRST_LIMIT, _LAST_LIMIT = 96, 256  # on the size; the second applies if the loss still falls at the first
-_CLEAR = 2.0  # a fall in the score is clear if it exceeds this many standard errors
+_FIRST_LIMIT = 96  # on the size
 
 
 def default_ridges(family: Family, weights: np.ndarray, *, rows: float, features: int) -> list[float]:
@@ -26,34 +24,13 @@ def default_ridges(family: Family, weights: np.ndarray, *, rows: float, features
     return sorted({weakest, strongest / ratio**2, strongest / ratio, strongest})
 
 
-def spaced_sizes(largest: int) -> list[int]:
-    """Sizes from 0 to `largest`: all of them if there are few, and otherwise each about 25% above the last."""
-    if largest <= _EVERY_SIZE_UP_TO:
-        return list(range(largest + 1))
-    sizes = [0]
-    while (following := sizes[-1] + max(1, sizes[-1] // 4)) < 0.9 * largest:
-        sizes.append(following)
-    return [*sizes, largest]
+def largest_size(candidates: int, rows: int) -> int:
+    # With a ridge, a model as large as the sample can be the best. Rounding lets similar samples share a compilation.
+    return min(candidates, rounded_up(rows, least=16, steps=8))
 
 
 def default_sizes(candidates: int, rows: int) -> list[int]:
-    # With a ridge, a model as large as the sample can be the best. Rounding lets similar samples share a compilation.
-    return spaced_sizes(min(candidates, rounded_up(rows, least=16, steps=8), _FIRST_LIMIT))
-
-
-def closer_look(choice: Choice, *, candidates: int, rows: int) -> list[int]:
-    """The sizes for a second round of cross-validation: the curve's own, and perhaps more.
-
-    Larger sizes are added if the score still falls at `_FIRST_LIMIT`. Otherwise, if the chosen size clearly beats the
-    one before it, the sizes between the two are added.
-    """
-    (curve, chosen), sizes = choice, choice.curve.sizes
-    limit = min(candidates, rounded_up(rows // 4, least=32, steps=2), _LAST_LIMIT)
-    if curve.scores.argmin() >= len(sizes) - 2 and limit > sizes[-1] == _FIRST_LIMIT:
-        return sizes + [size for size in spaced_sizes(limit) if size > _FIRST_LIMIT]
-    if chosen and curve.scores[chosen - 1] - curve.scores[chosen] > _CLEAR * choice.errors(curve)[chosen - 1]:
-        return sorted({*sizes, *range(sizes[chosen - 1], sizes[chosen])})
-    return sizes
+    return spaced_sizes(min(largest_size(candidates, rows), _FIRST_LIMIT))
 
 
 @dataclass
@@ -81,6 +58,15 @@ class CrossValidation:
             grown = tqdm(grown, desc="cross-validation", total=len(settings), unit="path")
         fits = list(grown)
         return [self._curve(alpha, sizes, fits[k * count : (k + 1) * count]) for k, alpha in enumerate(alphas)]
+
+    def searched(self, grown: Curve, largest: int) -> Curve:
+        """`grown`, with its fits up to the size `largest` replaced by those of the solver's search."""
+        sizes, count = grown.sizes, int(np.searchsorted(grown.sizes, largest, "right"))
+        fits = []
+        for weights, scale, old in zip(self._train, self._scales, [*grown.fold_fits, grown.fits]):
+            found = self.fitter.search(Setting(weights, scale, grown.alpha), sizes[:count])
+            fits.append(joined([found, old.at(np.arange(count, len(sizes)))]))
+        return self._curve(grown.alpha, sizes, fits)._replace(searched=largest)
 
     def _curve(self, alpha: float, sizes: list[int], fits: list[Fits]) -> Curve:
         fold_scores = np.array([self._scores(fold, found) for fold, found in enumerate(fits[:-1])], float)

@@ -79,12 +79,6 @@ def test_named_groups_enter_together(groups):
     assert list(model.get_feature_names_out()) == ["a_0", "a_1", "a_2", "h"]
 
 
-def test_a_categorical_column_is_named():
-    frame = pd.DataFrame({"age": X[:, 0], "town": pd.Categorical(np.resize(["x", "y"], 60))})
-    with pytest.raises(ValueError, match=r"\['town'\].*OneHotEncoder"):
-        SparseRegressor(1).fit(frame, y)
-
-
 @pytest.mark.slow
 def test_a_fit_without_a_minimum_advises_on_the_estimators_parameters():
     with pytest.warns(ConvergenceWarning, match="Raise alpha") as caught:

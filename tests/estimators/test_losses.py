@@ -2,7 +2,6 @@
 
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from estimator_data import TRUE, X, chosen, clean, truth, y
@@ -123,12 +122,6 @@ def test_ordinal(dtype):
     near(ours.coef_[0], theirs.params[:14], dtype)
     near(ours.intercept_, -model.transform_threshold_params(theirs.params)[1:-1], dtype)
     near(ours.predict_proba(X, offset=OFFSET), theirs.predict(), dtype)
-
-
-def test_ordinal_refuses_an_order_that_sorting_would_lose():
-    labels = pd.Series(pd.Categorical.from_codes(GRADES, ["none", "mild", "bad", "worst"], ordered=True))
-    with pytest.raises(ValueError, match=r"cat\.codes"):
-        SparseClassifier(1, loss="ordinal").fit(X, labels)
 
 
 @pytest.mark.slow

@@ -60,8 +60,13 @@ def test_old_models_keep_their_strata_bounds_and_proofs():
 @pytest.mark.parametrize("release", SAVED)
 def test_an_old_model_has_a_summary_and_knows_its_rows_from_format_2(release):
     model, X, case = load(release, "regressor")
-    with pytest.warns(UserWarning, match="without a record" if release in ("0.1.0", "0.2.0") else "was given rows"):
-        close(model.summary(X, case["y"]).coef, np.r_[model.intercept_, model.coef_[model.support_]])
+    if release in ("0.1.0", "0.2.0"):
+        with pytest.warns(UserWarning, match="without a record"):
+            close(model.summary(X, case["y"]).coef, np.r_[model.intercept_, model.coef_[model.support_]])
+    else:
+        with pytest.raises(ValueError, match="was given rows"):
+            model.summary(X, case["y"])
+        close(model.summary(X, -case["y"]).coef, -np.r_[model.intercept_, model.coef_[model.support_]])
 
 
 @pytest.mark.slow

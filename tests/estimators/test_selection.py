@@ -34,8 +34,9 @@ def test_the_size_is_found(rule):
     assert not seen and np.array_equal(again.coef_, model.coef_)
 
 
-def test_weights_that_sum_to_one_count_as_their_rows():
-    close(SparseRegressor("ebic").fit(X, y, np.full(60, 1 / 60)).coef_, SparseRegressor("ebic").fit(X, y).coef_)
+def test_equal_sampling_weights_are_as_none():
+    model = SparseRegressor("ebic", weight_type="sampling")
+    close(model.fit(X, y, np.full(60, 1 / 60)).coef_, SparseRegressor("ebic").fit(X, y).coef_)
 
 
 def test_the_path_holds_each_folds_loss_and_choice():
@@ -185,7 +186,7 @@ def test_compressed_rows_give_each_folds_loss(cv, monkeypatch):
 @pytest.mark.parametrize("sparsity", ["bic", 9])
 def test_compressed_rows_give_the_plain_fit(sparsity, dtype):
     A, b, weights = tall(dtype)
-    model = SparseRegressor(sparsity).fit(A, b, weights)
+    model = SparseRegressor(sparsity, weight_type="frequency").fit(A, b, weights)
     used = model.transform(A).astype(float)
     assert chosen(model) == [0, 4] if sparsity == "bic" else not model.support_[7]
     assert model.coef_.dtype == dtype

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from nhtp_jax.estimators._size_rules import Curve, average_size, least_score
-from nhtp_jax.estimators._validation import spaced_sizes
+from nhtp_jax.estimators._size_rules import Curve, average_size, least_score, spaced_sizes
 
 SIZES = np.arange(21)
 

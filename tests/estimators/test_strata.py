@@ -124,10 +124,10 @@ def test_scorers_are_given_the_strata_of_their_rows():
         (Y[:, [1, 0, 2]], None, "before its stop"),
         (np.c_[Y, EVENT], None, "three columns"),
         (pd.DataFrame({"time": pd.to_timedelta(STOP, "D"), "event": EVENT}), None, "durations"),
-        (Y, [np.nan, *STRATA[1:].tolist()], "none missing"),
+        (Y, [np.nan, *STRATA[1:].tolist()], "missing value"),
         (Y, STRATA[1:], "one label for each row"),
-        (Y, np.where(EVENT, 1, np.nan), "none missing"),
-        (Y, np.where(EVENT, STRATA, None), "none missing"),
+        (Y, np.where(EVENT, 1, np.nan), "missing value"),
+        (Y, np.where(EVENT, STRATA, None), "missing value"),
     ],
 )
 def test_wrong_outcomes(y, strata, words):

@@ -50,11 +50,13 @@ def agrees_in_full(table, theirs):
     ],
 )
 def test_regressions_with_weights_and_an_offset(loss, family, target):
-    table = fitted(SparseRegressor, np.exp(clean / 3), loss=loss).summary(NEW, target, COUNTS, offset=OFFSET)
+    model = fitted(SparseRegressor, np.exp(clean / 3), loss=loss, weight_type="frequency")
+    table = model.summary(NEW, target, COUNTS, offset=OFFSET)
     glm = sm.GLM(target[USED], DESIGN[USED], family, offset=OFFSET[USED], freq_weights=COUNTS[USED])
-    agrees_in_full(table, glm.fit(glm.fit().params, method="newton", max_start_irls=0))
+    agrees_in_full(table, glm.fit(glm.fit().params, method="newton", max_start_irls=0, use_t=loss == "squared_error"))
     assert list(table.index) == ["intercept", *(f"x{j}" for j in TRUE)]
-    assert list(table) == ["coef", "std_err", "z", "p", "low", "high"] + ["ratio"] * (loss != "squared_error")
+    ratios = ["ratio", "ratio_low", "ratio_high"] * (loss != "squared_error")
+    assert list(table) == ["coef", "std_err", "z", "p", "p_joint", "low", "high", *ratios]
 
 
 @pytest.mark.slow
@@ -64,7 +66,8 @@ def test_odds_ratios_ignore_the_ridge_the_bounds_and_the_class_weights():
     theirs = sm.Logit(NOISY > 0, DESIGN).fit(disp=False)
     table = model.summary(NEW, words[1 * (NOISY > 0)])
     agrees_in_full(table, theirs)
-    np.testing.assert_allclose(table.ratio, np.exp(theirs.params), rtol=1e-6)
+    ratios = np.exp(np.c_[theirs.params, theirs.conf_int()])
+    np.testing.assert_allclose(table[["ratio", "ratio_low", "ratio_high"]], ratios, rtol=1e-6)
     narrow = model.summary(NEW, words[1 * (NOISY > 0)], level=0.5)
     np.testing.assert_allclose(narrow[["low", "high"]], theirs.conf_int(0.5), atol=1e-6)
     with pytest.raises(ValueError, match="model's classes"):
@@ -140,7 +143,7 @@ def test_several_outputs_without_an_intercept():
     targets = np.c_[NOISY, 100 * OFFSET]
     table = fitted(SparseRegressor, np.c_[y, -y], fit_intercept=False).summary(NEW, targets)
     for output, target in enumerate(targets.T):
-        agrees_in_full(table.loc[output], sm.OLS(target, CHOSEN).fit(use_t=False))
+        agrees_in_full(table.loc[output], sm.OLS(target, CHOSEN).fit())
 
 
 def test_the_form_and_the_units_of_the_table_do_not_matter():
@@ -153,13 +156,22 @@ def test_the_form_and_the_units_of_the_table_do_not_matter():
     assert list(named.index[1:]) == [columns[j] for j in TRUE]
 
 
-def test_it_warns_on_the_rows_that_chose_the_features():
-    model = pickle.loads(pickle.dumps(fitted(SparseRegressor, y)))
+def test_it_refuses_the_rows_that_chose_the_features():
+    model = pickle.loads(pickle.dumps(SparseRegressor(3, weight_type="frequency").fit(X, y)))
     for rows, target in [(X[::-1], y[::-1]), (np.r_[X, NEW[:90]], np.r_[y, NOISY[:90]]), (X.astype(np.float32), y)]:
-        with pytest.warns(UserWarning, match="rows that chose the features"):
+        with pytest.raises(ValueError, match="rows that chose the features"):
             model.summary(rows, target)
     model.summary(X, NOISY[:60])  # new outcomes of the same design are fair
     model.summary(np.r_[X, NEW[:90]], np.r_[y, NOISY[:90]], np.arange(150) >= 60)
+    agrees_in_full(fitted(SparseRegressor, y).summary(X, y), sm.OLS(y, sm.add_constant(X[:, TRUE])).fit())
+
+
+@pytest.mark.parametrize("columns", [3, 5, 8])
+def test_all_but_one_row_of_a_binary_table_are_recognised(columns):
+    for seed in range(20):
+        table = np.random.default_rng(seed).integers(0, 2, (400, columns + 1))
+        hashes = row_hashes(table[:, 1:], table[:, 0], np.ones(columns, bool))
+        assert overlaps(fingerprint(hashes), hashes[1:])
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(40, 3), (200, 8), (200, 12), (20000, 14)])
@@ -200,4 +212,4 @@ def test_refusals():
 def test_models_without_features():
     table = SparseRegressor(0).fit(X, y).summary(NEW, NOISY)
     agrees(table, [NOISY.mean()], [NOISY.std(ddof=1) / 150**0.5])
-    assert SparseCox(0).fit(X, survival(clean)).summary(NEW, survival(SIGNAL)).shape == (0, 7)
+    assert SparseCox(0).fit(X, survival(clean)).summary(NEW, survival(SIGNAL)).shape == (0, 10)

@@ -27,6 +27,7 @@ class Cox(Family):
 
     weakest_ridge: ClassVar[float] = 0.05
     covariance: ClassVar[Covariance | None] = Covariance.LIKELIHOOD
+    corrects_sandwich: ClassVar[bool] = False
 
     @classmethod
     def of(cls, outcomes: Outcomes, offset: np.ndarray, dtype: Any) -> Self:
@@ -87,6 +88,14 @@ class Cox(Family):
         tied = jax.ops.segment_sum(of_event * jnp.exp(jnp.where(is_event, risk - origin, 0)), ties, len(ties))[ties]
         at_risk = survivors * jnp.exp(survivors_peak - origin) + remaining * tied
         return jnp.where(is_event, at_risk, 1), origin
+
+    def row_gradients(self, derivatives: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The score residuals of Lin and Wei. Tied events share their terms of Efron's sum equally."""
+        (shares, of_event, of_term, *_), ties = self.weigh(weights).T[..., None], self.y[:, 0]
+        terms = np.zeros((ties.max() + 1, derivatives.shape[2]))
+        np.add.at(terms, ties, (of_term > 0) * derivatives[:, 2])
+        tied = np.bincount(ties, of_term[:, 0] > 0).clip(min=1)[ties, None]
+        return shares * derivatives[:, 0] + of_event * (derivatives[:, 1] + terms[ties] / tied)
 
     def absorbed_columns(self, X: Any, weights: np.ndarray) -> np.ndarray:
         """The columns that are constant within each stratum. The baseline hazards absorb their effect."""

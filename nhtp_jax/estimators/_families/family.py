@@ -15,6 +15,8 @@ from ..._kernels.dots import at_full_precision
 
 T = TypeVar("T")
 
+CERTAIN = 10.0  # log odds beyond which a row is taken to be fitted exactly
+
 
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[T]) -> type[T]:
@@ -50,6 +52,9 @@ class Family:
     weakest_ridge: ClassVar[float] = 0.0
 
     covariance: ClassVar[Covariance | None] = Covariance.SANDWICH  # None if the loss is not smooth
+    has_dispersion: ClassVar[bool] = False  # whether the noise has an unknown scale
+    is_gaussian: ClassVar[bool] = False  # whether an estimate over its standard error has Student's distribution
+    corrects_sandwich: ClassVar[bool] = True  # whether custom scales a sandwich up for small samples
 
     # A user's function may close over values that change between calls, so no trace of it may be kept.
     calls_user_code: ClassVar[bool] = False
@@ -58,6 +63,10 @@ class Family:
     def outputs(self) -> int:
         """The number of columns of the linear predictor."""
         return 1 if self.y.ndim == 1 else self.y.shape[1]
+
+    @property
+    def parameters_per_feature(self) -> int:
+        return self.outputs
 
     @property
     def fold_labels(self) -> np.ndarray | None:
@@ -79,6 +88,14 @@ class Family:
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         return weights / weights.sum()
+
+    def row_gradients(self, derivatives: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each row's part of the gradient, from the gradient's derivatives with respect to the result of `weigh`."""
+        return self.weigh(weights)[:, None] * derivatives
+
+    def is_certain(self, predictions: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        """For each row and output, whether its loss would only fall if the prediction went on to infinity."""
+        return np.zeros(predictions.shape, bool)
 
     def absorbed_columns(self, X: Any, weights: np.ndarray) -> np.ndarray:
         """The mask of the columns that vary, yet cannot change the loss."""
@@ -127,8 +144,14 @@ class Family:
         """The held-out score of each fit on one fold. `losses` maps row weights to the mean loss of each fit."""
         return losses(test)
 
+    def least_loss(self, weights: np.ndarray) -> float:
+        """The mean loss of a model with a parameter for each row, if `deviance` depends on it."""
+        return 0.0
+
     def deviance(self, losses: np.ndarray, rows: float) -> np.ndarray:
         """Minus twice the log likelihood, up to a constant."""
+        if self.has_dispersion:
+            return profiled_deviance(2 * losses / self.outputs, rows * self.outputs)
         return 2 * rows * losses.astype(float)
 
     def informative_share(self, weights: np.ndarray) -> float:

@@ -9,10 +9,9 @@ import optax
 from jax import Array
 
 from .family import Family, pytree
-from .squares import Residual, first_positive, weighted_quantile
+from .squares import Residual, first_positive, settled, weighted_quantile
 
 _WIDTH = 1.345 * 1.4826  # in median absolute residuals; gives 95% efficiency under normal noise
-_PILOTS = 3
 
 
 @pytree
@@ -27,8 +26,7 @@ class Huber(Residual):
             return self
         width = lambda residuals: _WIDTH * weighted_quantile(np.abs(residuals), weights)
         widest = first_positive(width(self.y), np.abs(self.y).mean(axis=0), 1.0)
-        family = replace(self, delta=widest.astype(self.y.dtype))
-        for _ in range(_PILOTS):
-            delta = np.maximum(1e-4 * widest, width(self.y - pilot(family)))
-            family = replace(self, delta=delta.astype(self.y.dtype))
-        return family
+        narrowest = min(1e-4, 100 * np.finfo(self.y.dtype).eps ** 0.5) * widest
+        with_delta = lambda delta: replace(self, delta=delta.astype(self.y.dtype))
+        update = lambda delta: np.maximum(narrowest, width(self.y - pilot(with_delta(delta))))
+        return with_delta(settled(update, widest, tolerance=0.01))

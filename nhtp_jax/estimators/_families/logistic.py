@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from scipy.special import softmax
 
-from .family import Covariance, Family, pytree
+from .family import CERTAIN, Covariance, Family, pytree
 
 
 @pytree
@@ -53,6 +54,9 @@ class Binary(Categorical):
     def start(self, weights: np.ndarray) -> np.ndarray:
         return np.diff(np.log(self.shares(weights))) - np.average(self.offset, weights=weights)
 
+    def is_certain(self, predictions: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        return (2 * self.y[:, None] - 1) * (predictions + intercepts + self.offset[:, None]) > CERTAIN
+
 
 @pytree
 class Multinomial(Categorical):
@@ -61,6 +65,14 @@ class Multinomial(Categorical):
     @property
     def outputs(self) -> int:
         return self.classes
+
+    @property
+    def parameters_per_feature(self) -> int:
+        return self.classes - 1
+
+    def is_certain(self, predictions: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        errors = softmax(predictions + intercepts + self.offset, axis=1) - np.eye(self.classes)[self.y]
+        return np.abs(errors) < np.exp(-CERTAIN)
 
     def row_losses(self, prediction: Array) -> Array:
         return optax.softmax_cross_entropy(prediction, jax.nn.one_hot(self.y, self.classes, dtype=prediction.dtype))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.special import log_expit, logit
 
-from .family import Covariance, pytree
+from .family import CERTAIN, Covariance, pytree
 from .logistic import Categorical
 
 
@@ -45,6 +45,10 @@ class Ordinal(Categorical):
 
     def from_convex(self, parameters: Any) -> Array:
         return jnp.append(parameters[0], jnp.log(parameters[1:]))
+
+    def is_certain(self, predictions: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        logs = log_probabilities(predictions + self.offset[:, None] + self.intercepts(intercepts))
+        return np.take_along_axis(logs, self.y[:, None], axis=1) > -np.exp(-CERTAIN)
 
     def curvature(self, weights: np.ndarray) -> float:
         return float(1 - np.sum(self.shares(weights) ** 3)) / 3

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from .family import Covariance, Family, pytree
+from .family import CERTAIN, Covariance, Family, pytree
 from .squares import Squares
 
 
@@ -24,6 +24,10 @@ class Poisson(Family):
     def start(self, weights: np.ndarray) -> np.ndarray:
         exposure = logsumexp(self.offset.reshape(len(weights), -1), b=weights[:, None], axis=0)
         return np.log(weights @ self.y) - exposure
+
+    def is_certain(self, predictions: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        counts, offset = self.y.reshape(predictions.shape), self.offset.reshape(predictions.shape)
+        return (counts == 0) & (predictions + intercepts + offset < np.log(counts.mean(axis=0)) - CERTAIN)
 
     def curvature(self, weights: np.ndarray) -> float:
         return float(np.average(self.y, axis=0, weights=weights).mean())

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from .family import Covariance, Family, profiled_deviance, pytree
-from .squares import Residual, first_positive, weighted_quantile
+from .squares import Residual, first_positive, settled, weighted_quantile
 
 _WIDTH = 0.5  # the smoothing width, as a multiple of the mean pinball loss of a pilot fit
-_PILOTS = 2
 _SHRINKAGE, _STAGES = 4, 5  # smoothing adds at most half the width, which in the end is 0.03% of the pinball loss
 
 
@@ -46,11 +45,9 @@ class Quantile(Residual):
             return _WIDTH * first_positive(*(np.average(part, axis=0, weights=weights) for part in (capped, losses)))
 
         widest = first_positive(width(self.y), 1e-3 * np.abs(self.y).max(axis=0), 1e-3)
-        family = replace(self, width=widest.astype(self.y.dtype))
-        for _ in range(_PILOTS):
-            narrower = np.maximum(1e-3 * widest, width(self.y - pilot(family)))
-            family = replace(self, width=narrower.astype(self.y.dtype))
-        return family
+        with_width = lambda scale: replace(self, width=scale.astype(self.y.dtype))
+        update = lambda scale: np.maximum(1e-3 * widest, width(self.y - pilot(with_width(scale))))
+        return with_width(settled(update, widest, tolerance=0.25))
 
     def continuation(self) -> Iterator[Family]:
         return (replace(self, width=self.width / _SHRINKAGE**stage) for stage in range(1, _STAGES + 1))

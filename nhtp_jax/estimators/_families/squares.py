@@ -1,12 +1,15 @@
 """Least squares, and what it shares with other losses of the residual."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import optax
 from jax import Array
 
-from .family import Covariance, Family, profiled_deviance, pytree
+from .family import Covariance, Family, pytree
+
+_MOST_PILOTS = 40
 
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float = 0.5) -> np.ndarray:
@@ -18,11 +21,22 @@ def first_positive(*choices: Any) -> np.ndarray:
     return np.select([np.greater(choice, 0) for choice in choices], choices)
 
 
+def settled(update: Callable[[np.ndarray], np.ndarray], scale: np.ndarray, *, tolerance: float) -> np.ndarray:
+    """Re-estimates a scale until it no longer shrinks. Outliers bias a pilot fit in proportion to the scale it had."""
+    for _ in range(_MOST_PILOTS):
+        earlier, scale = scale, update(scale)
+        if (scale >= (1 - tolerance) * earlier).all():
+            break
+    return scale
+
+
 @pytree
 class Residual(Family):
     """A loss of `y - prediction`. With an intercept, `y` is stored minus its median, `location`, to keep precision."""
 
     location: Any
+
+    has_dispersion: ClassVar[bool] = True
 
     @classmethod
     def of(cls, y: np.ndarray, weights: np.ndarray, *, intercept: bool, dtype: Any, **constants: Any) -> Self:
@@ -32,13 +46,11 @@ class Residual(Family):
     def intercepts(self, fitted: np.ndarray) -> np.ndarray:
         return fitted + self.location
 
-    def deviance(self, losses: np.ndarray, rows: float) -> np.ndarray:
-        return profiled_deviance(2 * losses / self.outputs, rows * self.outputs)
-
 
 @pytree
 class Squares(Residual):
     covariance: ClassVar[Covariance | None] = Covariance.DISPERSION
+    is_gaussian: ClassVar[bool] = True
 
     def row_losses(self, prediction: Array) -> Array:
         return optax.l2_loss(prediction, self.y)

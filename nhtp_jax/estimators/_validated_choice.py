@@ -1,0 +1,130 @@
+"""Chooses a size and a ridge weight by cross-validation, going as far and searching as hard as the data asks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._criteria import Evidence
+from ._fitter import Fits, Setting
+from ._pruning import pruning_costs
+from ._size_rules import Choice, Curve, average_size, first_best, least_score, sizes_between, spaced_sizes
+from ._validation import CrossValidation, largest_size
+
+_CLEAR = 2.0  # a fall in the score is clear if it exceeds this many standard errors
+_SLIGHT = 0.02  # a fall is slight if it is less than this share of the one before it
+_ROWS_FOR_A_SEARCH = 3  # for each feature. With fewer, a search fits any data
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chooser:
+    """The rule for one sample.
+
+    Attributes:
+        distinct: The number of different rows, which bounds the size of a sensible model.
+        averages: Whether the rule is "auto", and not the least score.
+        is_open: Whether it may add sizes.
+    """
+
+    validation: CrossValidation
+    evidence: Evidence
+    distinct: int
+    averages: bool
+    is_open: bool
+
+    def choose(self, alphas: list[float], sizes: list[int]) -> Choice:
+        curves = self.validation.curves(alphas, sizes)
+        while self.is_open and (longer := self._longer_sizes(curves)):
+            curves = self.validation.curves(alphas, longer)
+        choice, grown = self._rule(curves), curves[0]
+        if largest := self._size_to_search(grown, choice):
+            searched = self.validation.searched(grown, largest)
+            choice = self._rule([searched, *curves])
+            if self._beats(self._losses(searched.fits), self._losses(grown.fits), grown.sizes)[choice.place]:
+                choice = choice._replace(curve=searched)
+        while self.is_open and (closer := _closer_sizes(choice)):
+            (curve,), largest = self.validation.curves([choice.curve.alpha], closer), choice.curve.searched
+            choice = self._rule([self.validation.searched(curve, largest) if largest else curve])
+        return choice
+
+    @property
+    def _epsilon(self) -> float:
+        return float(np.finfo(self.evidence.fitter.design.dtype).eps)
+
+    def _losses(self, fits: Fits) -> np.ndarray:
+        return self.evidence.fitter.losses(fits, self.evidence.weights)
+
+    def _rule(self, curves: list[Curve]) -> Choice:
+        if not self.averages:
+            return least_score(curves, self._epsilon)
+        choice = average_size(curves, self._epsilon)
+        # After a steep fall, a slight one that chance explains is no reason for more features.
+        sizes, scores = choice.curve.sizes, np.min([curve.scores for curve in curves], axis=0)
+        for place in range(1, choice.place):
+            if scores[place] - scores[choice.place] < _SLIGHT * (scores[place - 1] - scores[place]) < np.inf:
+                smaller = Choice(min(curves, key=lambda curve: curve.scores[place]), place)
+                _, before, after = self.evidence.deviances(
+                    np.array([self._losses(c.fits)[k] for c, k in (smaller._replace(place=0), smaller, choice)])
+                )
+                if before - after < self.evidence.chance(sizes[choice.place] - sizes[place], beside=sizes[place]):
+                    return smaller
+        return choice
+
+    def _longer_sizes(self, curves: list[Curve]) -> list[int] | None:
+        """Up to about twice the largest size so far, if the score still falls there."""
+        curve, place = best = least_score(curves, self._epsilon)
+        sizes, candidates = curve.sizes, self.evidence.fitter.constraints.candidates
+        limit = min(largest_size(candidates, self.distinct), 2 << (sizes[-1] - 1).bit_length())
+        if place < len(sizes) - 2 or limit <= sizes[-1]:
+            return None
+        halfway = int(np.searchsorted(sizes, sizes[place] // 2))
+        if curve.scores[halfway] - curve.scores[place] <= best.errors(curve)[halfway]:
+            return None
+        return sizes + [size for size in spaced_sizes(limit) if size > sizes[-1]]
+
+    def _size_to_search(self, grown: Curve, choice: Choice) -> int:
+        """The size up to which the folds need a search, since growth misses better supports on all the rows, or 0.
+
+        Pruning shows that at little cost, if growth got to a model that holds the right features.
+        """
+        fitter, weights = self.evidence.fitter, self.evidence.weights
+        if not np.isfinite(losses := self._losses(grown.fits)).all():
+            return 0
+        sizes, best = np.array(grown.sizes), first_best(grown.scores, self._epsilon)
+        costs = pruning_costs(fitter, grown.fits.at([best]), weights)
+        pruned = np.where(sizes < len(costs), losses[best] + costs.take(sizes, mode="clip"), losses)
+        # Growth may also have been lucky on all the rows, and not in the fold that is slowest to get down.
+        with np.errstate(invalid="ignore"):
+            fold = int(np.argmax(grown.fold_scores[:, : best + 1].mean(axis=1) - grown.fold_scores[:, best]))
+        train = self.validation.folds.train[fold] * weights
+        lucky, own = (fitter.losses(fits, train) for fits in (grown.fits, grown.fold_fits[fold]))
+        if (self._beats(pruned, losses, sizes) | self._beats(lucky, own, sizes))[:best].any():
+            return int(sizes[best])
+        # It may not have, if the user ended the range, or if the rows are few and the noise may be slight.
+        is_wide = fitter.family.has_dispersion and 2 * fitter.design.features > self.distinct
+        if not (is_wide or (not self.is_open and sizes[-1] < fitter.constraints.candidates)):
+            return 0
+        most = min(sizes[choice.place], self.distinct / (_ROWS_FOR_A_SEARCH * fitter.constraints.width))
+        if (place := int(np.searchsorted(sizes, most, "right")) - 1) < 0 or sizes[place] < 2:
+            return 0
+        found = losses.copy()
+        found[place] = self._losses(fitter.search(Setting(weights, fitter.scale, grown.alpha), [sizes[place]]))[0]
+        return int(sizes[place] * self._beats(found, losses, sizes)[place])
+
+    def _beats(self, losses: np.ndarray, of_growth: np.ndarray, sizes: Any) -> np.ndarray:
+        """At which sizes `losses` are lower than those of growth, by more than a search would find in noise.
+
+        Of all that chance offers, growth has itself taken more than half.
+        """
+        before, after = np.split(self.evidence.deviances(np.r_[of_growth, losses].astype(of_growth.dtype)), 2)
+        with np.errstate(invalid="ignore"):
+            return before - after > [self.evidence.chance(size) / 2 if size else np.inf for size in sizes]
+
+
+def _closer_sizes(choice: Choice) -> list[int] | None:
+    """With those between the chosen size and the one before it, if it is clearly the better of the two."""
+    (curve, chosen), sizes = choice, choice.curve.sizes
+    if not chosen or not (between := sizes_between(sizes[chosen - 1], sizes[chosen])):
+        return None
+    is_clear = curve.scores[chosen - 1] - curve.scores[chosen] > _CLEAR * choice.errors(curve)[chosen - 1]
+    return sorted(sizes + between) if is_clear else None
