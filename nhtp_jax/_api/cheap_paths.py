@@ -21,12 +21,14 @@ _GROUP = 24  # every batch is laid out as if it had this many items (4 ridges x 
 
 @without_debug_checks()
 def cheap_paths(
-    f: Callable[..., Any], x0: Any, sizes: Sequence[int], batch: Any, *, steps: int, **keywords: Any
+    f: Callable[..., Any], starts: Any, sizes: Sequence[int], batch: Any, *, steps: int, **keywords: Any
 ) -> tuple[Any, np.ndarray]:
     """Grows one path for each item through ascending `sizes`, with at most `steps` iterations a size and no search.
 
-    Returns `x` and `fun` as NumPy arrays with the leading axes (items, sizes). `fun` is NaN where f is not finite.
+    `starts` holds each item's start. Returns `x` and `fun` as NumPy arrays with the leading axes (items, sizes).
+    `fun` is NaN where f is not finite.
     """
+    x0 = jax.tree.map(lambda part: part[0], starts)
     call, count = describe_batch(f, x0, max(sizes), batch, None, Keywords(**keywords))
     solver = solver_for_sizes(call.description)
     layout = layout_for(solver, _GROUP, threaded=True, unrounded=True)
@@ -35,5 +37,6 @@ def cheap_paths(
     # The extra iteration is spent on the exact fit of the starting support.
     controls = replace(shared.controls, max_iter=np.int32(steps + 1))
     shared = jax.device_put(shared._replace(x0=None, controls=controls))
-    x, fun = grow_paths(driver, shared, items, call.inputs.x0, count=count, sizes=[min(size, call.s) for size in sizes])
+    items = items._replace(x0=jax.tree.leaves(starts))
+    x, fun = grow_paths(driver, shared, items, count=count, sizes=[min(size, call.s) for size in sizes])
     return jax.tree.unflatten(call.description.given.tree, x), fun

@@ -83,16 +83,15 @@ def _as_batch(formulation: Formulation, layout: None, stage: None, item: ItemDat
 
 
 def grow_paths(
-    driver: Driver, shared: SharedData, items: ItemData, x0: list[Any], *, count: int, sizes: Sequence[int]
+    driver: Driver, shared: SharedData, items: ItemData, *, count: int, sizes: Sequence[int]
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Takes each of `count` items up `sizes` by the method's cheap stages. Returns the arrays of `x`, and f."""
+    """Takes each of `count` items from its start up `sizes`, by cheap stages. Returns the arrays of `x`, and f."""
     layout = driver.layout
     assert layout is not None
 
     def grow(driver: Driver, first: int, shared: SharedData, sizes: Sequence[int]) -> Any:
         rows = first + np.arange(layout.chunk)
-        own = [np.asarray(a)[rows.clip(max=count - 1)] for a in items.arrays]
-        starts = [np.broadcast_to(a, (layout.chunk, *a.shape)) for a in x0]
+        own, starts = jax.tree.map(lambda a: np.asarray(a)[rows.clip(max=count - 1)], (items.arrays, items.x0))
         item, _ = driver.program(take_chunk)(shared, ItemData(own, None, starts), None, np.int32(0))
         item, found = item._replace(is_real=rows < count), []
         for size in sizes:

@@ -116,6 +116,8 @@ def read_column(given: Any, name: str) -> Column:
     """`given` is a Series of any library, or anything else with one dimension."""
     if isinstance(given, pd.Index | pd.api.extensions.ExtensionArray):
         given = pd.Series(given)
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(given, arrow.Array):
+        given = arrow.chunked_array([given])
     series = nw.from_native(given, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         if series.dtype.is_temporal():

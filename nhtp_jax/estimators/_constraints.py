@@ -1,14 +1,17 @@
 """Which features enter together, which are always in the model, and where their coefficients may lie."""
 
+from dataclasses import astuple, dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ._parameters import Parameters, is_count
 
 
-class Constraints(NamedTuple):
+@dataclass(frozen=True)
+class Constraints:
     """Each field has one entry for each feature: a column of numbers, or a dummy of a factor."""
 
     labels: np.ndarray  # the feature's group, numbered from 0
@@ -16,11 +19,11 @@ class Constraints(NamedTuple):
     lower: np.ndarray  # in the units of X, as is `upper`
     upper: np.ndarray
 
-    @property
+    @cached_property
     def candidates(self) -> int:
         return len(np.unique(self.labels[~self.forced]))
 
-    @property
+    @cached_property
     def width(self) -> float:
         """The mean number of features in a candidate."""
         return max(1.0, np.count_nonzero(~self.forced) / max(1, self.candidates))
@@ -61,8 +64,8 @@ def read_constraints(model: Parameters, names: list[Any], owners: np.ndarray) ->
         upper=upper,
     )
     _check_bounds(by_column, names)
-    by_feature = Constraints(*(values[owners] for values in by_column))
-    return by_feature._replace(labels=np.unique(by_feature.labels, return_inverse=True)[1])
+    labels, *others = (values[owners] for values in astuple(by_column))
+    return Constraints(np.unique(labels, return_inverse=True)[1], *others)
 
 
 def group_labels(groups: Any, names: list[Any]) -> np.ndarray:

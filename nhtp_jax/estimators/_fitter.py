@@ -107,14 +107,25 @@ class Fitter:
         """Like `refit`, but first tries the cheap path's program, which is already compiled."""
         confined = self._confined(setting, fit)
         for _ in range(_POLISHES):
-            (fit,) = self._grow([confined], [room], self._x0(setting, fit), together=1)
+            (fit,) = self.grow([confined], [room], [fit], together=1)
             if fit.status[0] != Status.NONFINITE and self._is_stationary(confined, fit):
                 return fit._replace(status=np.array([Status.CONVERGED]))
         return self.refit(setting, fit, room)
 
-    def grow(self, settings: Sequence[Setting], sizes: Sequence[int], *, together: int) -> Iterator[Fits]:
+    def grow(
+        self, settings: Sequence[Setting], sizes: Sequence[int], starts: Sequence[Fits | None], *, together: int
+    ) -> Iterator[Fits]:
         """A cheap path (a few steps per size, and no search) for each setting, at most `together` at a time."""
-        return self._grow(settings, sizes, self._x0(), together=together)
+        steps, unknowns = max(1, round(_STEPS * self.effort)), self.design.device.shape[1] * self.family.outputs
+        together = int(np.clip(_MOST_ENTRIES // (len(sizes) * unknowns + self.design.rows), 1, together))
+        for first in range(0, len(settings), together):
+            some = settings[first : first + together]
+            batch = _DeviceSetting(*map(np.stack, zip(*map(self._on_device, some))))
+            x0 = jax.tree.map(lambda *parts: np.stack(parts), *map(self._x0, some, starts[first:]))
+            x, values = cheap_paths(_objective, x0, sizes, batch, args=self._data(), steps=steps, **self._keywords())
+            for index, setting in enumerate(some):
+                status = np.where(np.isfinite(values[index]), Status.MAX_ITER, Status.NONFINITE)
+                yield self._fits(setting, {name: x[name][index] for name in x}, status, np.full(len(sizes), steps))
 
     def _confined(self, setting: Setting, fit: Fits) -> Setting:
         return setting._replace(scale=setting.scale * self.constraints.support(fit.nonzero(0)))
@@ -129,17 +140,6 @@ class Fitter:
             gradient["w"] = gradient["w"].clip(curvature * (x["w"] - upper), curvature * (x["w"] - lower))
         squares = sum(np.square(slopes, dtype=float).sum() for slopes in gradient.values())
         return bool(squares <= np.finfo(value.dtype).eps * abs(value) * curvature)
-
-    def _grow(self, settings: Sequence[Setting], sizes: Sequence[int], x0: Any, *, together: int) -> Iterator[Fits]:
-        steps = max(1, round(_STEPS * self.effort))
-        together = int(np.clip(_MOST_ENTRIES // (len(sizes) * x0["w"].size + self.design.rows), 1, together))
-        for first in range(0, len(settings), together):
-            some = settings[first : first + together]
-            batch = _DeviceSetting(*map(np.stack, zip(*map(self._on_device, some))))
-            x, values = cheap_paths(_objective, x0, sizes, batch, args=self._data(), steps=steps, **self._keywords())
-            for index, setting in enumerate(some):
-                status = np.where(np.isfinite(values[index]), Status.MAX_ITER, Status.NONFINITE)
-                yield self._fits(setting, {name: x[name][index] for name in x}, status, np.full(len(sizes), steps))
 
     def predictions(self, fits: Fits) -> np.ndarray:
         """The linear predictors without their intercepts: (sizes, rows, outputs)."""
@@ -233,7 +233,8 @@ class Fitter:
     def _x0(self, setting: Setting | None = None, fit: Fits | None = None) -> dict[str, np.ndarray]:
         w, b = np.zeros((self.design.device.shape[1], self.family.outputs), self.design.dtype), self.start
         if setting is not None and fit is not None:
-            w[fit.columns] = fit.coefficients[0] / self._scale_of_unknowns(setting)[fit.columns, None]
+            used = fit.nonzero(0)
+            w[used] = fit.on(used) / self._scale_of_unknowns(setting)[used, None]
             b = fit.intercepts[0]
         return self.model(w.reshape(-1, *self._tail), b.astype(w.dtype))
 

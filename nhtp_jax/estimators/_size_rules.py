@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._fitter import Fits
+from ._fitter import Fits, joined
 
 # Up to the chosen size, the standard error of a difference is at least this share of the chosen score's own. Otherwise
 # any gain between two nearly identical models would look certain. Larger sizes get no such benefit of the doubt.
@@ -40,6 +40,15 @@ class Curve(NamedTuple):
     fold_fits: list[Fits]
     fits: Fits  # fitted to all rows
     searched: int = 0  # the supports up to this size come from the solver's search, and the others from growth
+
+    def followed_by(self, larger: "Curve") -> "Curve":
+        return self._replace(
+            sizes=self.sizes + larger.sizes,
+            fold_scores=np.c_[self.fold_scores, larger.fold_scores],
+            scores=np.r_[self.scores, larger.scores],
+            fold_fits=list(map(joined, zip(self.fold_fits, larger.fold_fits))),
+            fits=joined([self.fits, larger.fits]),
+        )
 
 
 class Choice(NamedTuple):

@@ -34,8 +34,8 @@ class Chooser:
 
     def choose(self, alphas: list[float], sizes: list[int]) -> Choice:
         curves = self.validation.curves(alphas, sizes)
-        while self.is_open and (longer := self._longer_sizes(curves)):
-            curves = self.validation.curves(alphas, longer)
+        while self.is_open and (larger := self._larger_sizes(curves)):
+            curves = self.validation.extended(_in_the_running(curves), larger)
         choice, grown = self._rule(curves), curves[0]
         if largest := self._size_to_search(grown, choice):
             searched = self.validation.searched(grown, largest)
@@ -70,7 +70,7 @@ class Chooser:
                     return smaller
         return choice
 
-    def _longer_sizes(self, curves: list[Curve]) -> list[int] | None:
+    def _larger_sizes(self, curves: list[Curve]) -> list[int] | None:
         """Up to about twice the largest size so far, if the score still falls there."""
         curve, place = best = least_score(curves, self._epsilon)
         sizes, candidates = curve.sizes, self.evidence.fitter.constraints.candidates
@@ -80,7 +80,7 @@ class Chooser:
         halfway = int(np.searchsorted(sizes, sizes[place] // 2))
         if curve.scores[halfway] - curve.scores[place] <= best.errors(curve)[halfway]:
             return None
-        return sizes + [size for size in spaced_sizes(limit) if size > sizes[-1]]
+        return [size for size in spaced_sizes(limit) if size > 1.1 * sizes[-1] or size == limit]
 
     def _size_to_search(self, grown: Curve, choice: Choice) -> int:
         """The size up to which the folds need a search, since growth misses better supports on all the rows, or 0.
@@ -98,13 +98,16 @@ class Chooser:
             fold = int(np.argmax(grown.fold_scores[:, : best + 1].mean(axis=1) - grown.fold_scores[:, best]))
         train = self.validation.folds.train[fold] * weights
         lucky, own = (fitter.losses(fits, train) for fits in (grown.fits, grown.fold_fits[fold]))
-        if (self._beats(pruned, losses, sizes) | self._beats(lucky, own, sizes))[:best].any():
-            return int(sizes[best])
+        searchable = self.distinct / (_ROWS_FOR_A_SEARCH * fitter.constraints.width)
+        for better, of_growth in ((pruned, losses), (lucky, own)):
+            matters = better < (of_growth + of_growth[best]) / 2  # it gets halfway to the best size's loss
+            if (self._beats(better, of_growth, sizes) & matters & (sizes <= searchable))[:best].any():
+                return int(min(sizes[best], searchable))
         # It may not have, if the user ended the range, or if the rows are few and the noise may be slight.
         is_wide = fitter.family.has_dispersion and 2 * fitter.design.features > self.distinct
         if not (is_wide or (not self.is_open and sizes[-1] < fitter.constraints.candidates)):
             return 0
-        most = min(sizes[choice.place], self.distinct / (_ROWS_FOR_A_SEARCH * fitter.constraints.width))
+        most = min(sizes[choice.place], searchable)
         if (place := int(np.searchsorted(sizes, most, "right")) - 1) < 0 or sizes[place] < 2:
             return 0
         found = losses.copy()
@@ -119,6 +122,13 @@ class Chooser:
         before, after = np.split(self.evidence.deviances(np.r_[of_growth, losses].astype(of_growth.dtype)), 2)
         with np.errstate(invalid="ignore"):
             return before - after > [self.evidence.chance(size) / 2 if size else np.inf for size in sizes]
+
+
+def _in_the_running(curves: list[Curve]) -> list[Curve]:
+    """Those that would reach the least score, if they fell again by as much as they did since half the largest size."""
+    halfway, least = np.searchsorted(curves[0].sizes, curves[0].sizes[-1] // 2), min(c.scores.min() for c in curves)
+    with np.errstate(invalid="ignore"):
+        return [c for c in curves if min(c.scores.min(), 2 * c.scores[-1] - c.scores[halfway]) <= least]
 
 
 def _closer_sizes(choice: Choice) -> list[int] | None:

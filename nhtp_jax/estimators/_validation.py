@@ -1,6 +1,6 @@
 """Cross-validation: the sizes and the ridge weights to try, and their held-out scores."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,14 +49,24 @@ class CrossValidation:
         self._scales = self.fitter.design.scales(self._train)
 
     def curves(self, alphas: Sequence[float], sizes: list[int]) -> list[Curve]:
-        count = len(self._train)
+        return self._grown(alphas, sizes, [None] * (len(alphas) * len(self._train)))
+
+    def extended(self, curves: Sequence[Curve], sizes: list[int]) -> list[Curve]:
+        """The curves with these larger sizes too. Each path goes on from its last fit."""
+        ends = [fits.at([-1]) for curve in curves for fits in (*curve.fold_fits, curve.fits)]
+        return list(map(Curve.followed_by, curves, self._grown([curve.alpha for curve in curves], sizes, ends)))
+
+    def _grown(self, alphas: Sequence[float], sizes: list[int], starts: Sequence[Fits | None]) -> list[Curve]:
+        count, visited = len(self._train), _with_stops_between(sizes) if starts[0] is None else sizes
         settings = [Setting(*fold, alpha) for alpha in alphas for fold in zip(self._train, self._scales)]
-        grown: Iterable[Fits] = _grow(self.fitter, settings, sizes, together=count if self.verbose else len(settings))
+        paths: Iterable[Fits] = self.fitter.grow(
+            settings, visited, starts, together=count if self.verbose else len(settings)
+        )
         if self.verbose:
             from tqdm.auto import tqdm
 
-            grown = tqdm(grown, desc="cross-validation", total=len(settings), unit="path")
-        fits = list(grown)
+            paths = tqdm(paths, desc="cross-validation", total=len(settings), unit="path")
+        fits = [path.at(np.searchsorted(visited, sizes)) for path in paths]
         return [self._curve(alpha, sizes, fits[k * count : (k + 1) * count]) for k, alpha in enumerate(alphas)]
 
     def searched(self, grown: Curve, largest: int) -> Curve:
@@ -82,11 +92,10 @@ class CrossValidation:
             return self.fitter.family.held_out(losses, self._train[fold], self.folds.test[fold] * self.weights)
 
 
-def _grow(fitter: Fitter, settings: list[Setting], sizes: list[int], *, together: int) -> Iterator[Fits]:
-    """Cheap paths at `sizes`. Where two sizes are far apart, the paths also visit sizes in between."""
+def _with_stops_between(sizes: list[int]) -> list[int]:
+    """Where two sizes are far apart, a path also visits sizes in between."""
     stops, previous = set(sizes), 0
     for size in sizes:
         stops.update(stop for stop in spaced_sizes(size) if 1.25 * previous < stop < 0.8 * size)
         previous = size
-    visited = sorted(stops)
-    return (fits.at(np.searchsorted(visited, sizes)) for fits in fitter.grow(settings, visited, together=together))
+    return sorted(stops)

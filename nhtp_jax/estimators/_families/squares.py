@@ -24,7 +24,7 @@ def first_positive(*choices: Any) -> np.ndarray:
 def settled(update: Callable[[np.ndarray], np.ndarray], scale: np.ndarray, *, tolerance: float) -> np.ndarray:
     """Re-estimates a scale until it no longer shrinks. Outliers bias a pilot fit in proportion to the scale it had."""
     for _ in range(_MOST_PILOTS):
-        earlier, scale = scale, update(scale)
+        earlier, scale = scale, np.minimum(scale, update(scale))  # only a pilot that failed could widen it
         if (scale >= (1 - tolerance) * earlier).all():
             break
     return scale
