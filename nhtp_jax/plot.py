@@ -33,8 +33,8 @@ def _flat(x: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
     return np.abs(flat) if np.iscomplexobj(flat) else flat
 
 
-def _names(source: Any, count: int) -> Any:
-    return getattr(source, "feature_names_in_", [f"x{j}" for j in range(count)])
+def _names(source: Any, attribute: str, count: int) -> Any:
+    return getattr(source, attribute, [f"x{j}" for j in range(count)])
 
 
 def _require_folds(model: Any) -> None:
@@ -152,17 +152,19 @@ def coefficient_path(source: Any, *, chosen: int | None = None, ax: "Axes | None
         )
     ax, order = _axes(ax), np.argsort(sizes, kind="stable")
     sizes, coefficients = sizes[order], coefficients[order]
-    names = _names(source, coefficients.shape[1])
+    names = _names(source, "coef_names_", coefficients.shape[1])
     at_choice = np.abs(coefficients[-1 if chosen is None else np.abs(sizes - chosen).argmin()])
     named = [j for j in np.argsort(-at_choice)[:_NAMED_LINES] if at_choice[j]]
     others = np.setdiff1d(np.flatnonzero(coefficients.any(axis=0)), named)
     ax.plot(sizes, coefficients[:, others], color="0.8", linewidth=0.8)
-    for j in named:
-        ax.plot(sizes, coefficients[:, j], ".-", label=names[j])
+    lines = [ax.plot(sizes, coefficients[:, j], ".-", label=names[j])[0] for j in named]
     if chosen is not None:
-        ax.axvline(chosen, color="k", linestyle="--", linewidth=1, label=f"chosen: {chosen}")
-    if named or chosen is not None:
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        lines.append(ax.axvline(chosen, color="k", linestyle="--", linewidth=1, label=f"chosen: {chosen}"))
+    if lines:
+        # Matplotlib would hide a name that begins with an underscore, and read one with dollars as a formula.
+        legend = ax.legend(lines, [""] * len(lines), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        for text, line in zip(legend.get_texts(), lines):
+            text.set(text=line.get_label(), parse_math=False, usetex=False)
     ax.set(xlabel="size", ylabel="coefficient")
     ax.locator_params(axis="x", integer=True)
     return ax
@@ -218,12 +220,12 @@ def selection_frequency(model: Any, *, top: int = 20, ax: "Axes | None" = None) 
         raise ValueError(f"top must be an integer of 1 or more, not {top!r}.")
     ax, shares, kept = _axes(ax), model.selection_frequency_, model.support_
     order = np.lexsort((~kept, -shares))
-    seen, names = order[(shares > 0)[order] | kept[order]], _names(model, len(shares))
+    seen, names = order[(shares > 0)[order] | kept[order]], _names(model, "feature_names_in_", len(shares))
     shown = seen[:top]
     for members, colour, label in ((kept[shown], "C0", "in the model"), (~kept[shown], "0.7", "left out")):
         if members.any():
             ax.barh(np.flatnonzero(members), shares[shown[members]], color=colour, label=label)
-    ax.set_yticks(range(len(shown)), [names[j] for j in shown])
+    ax.set_yticks(range(len(shown)), [names[j] for j in shown], parse_math=False, usetex=False)
     ax.set(xlabel="share of folds", xlim=(0, 1), ylim=(max(len(shown), 1) - 0.4, -0.6))
     if len(seen) > top:
         ax.set_ylabel(f"the first {top} of {len(seen)}")

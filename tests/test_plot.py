@@ -1,6 +1,9 @@
 """The plots."""
 
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from estimator_data import X, truth, y
@@ -44,3 +47,15 @@ def test_frequencies_are_drawn_beside_their_names():
 def test_a_model_without_folds_is_refused(draw):
     with pytest.raises(ValueError, match="no folds"):
         draw(SparseRegressor(3).fit(X, y))
+
+
+def test_the_names_of_columns_stay_text():
+    names = ["income_$10k_$20k", "_private", r"$\frac$"]
+    table = pd.DataFrame(X).rename(columns=dict(zip(np.flatnonzero(truth), names))).rename(columns=str)
+    table["site"] = np.resize(["east", "$we_$t"], 60)
+    model, figure = SparseRegressor([4]).fit(table, y + 3 * (table.site == "east")), Figure()
+    legend = plot.coefficient_path(model, ax=figure.add_subplot(211)).get_legend()
+    ticks = plot.selection_frequency(model, ax=figure.add_subplot(212)).get_yticklabels()
+    figure.savefig(io.BytesIO())
+    assert {text.get_text() for text in legend.get_texts()} == {*names, "site[east]", "chosen: 4"}
+    assert {text.get_text() for text in ticks} == {*names, "site"}

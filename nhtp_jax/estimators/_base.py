@@ -22,10 +22,11 @@ from ._families.family import Family
 from ._fingerprint import fingerprint, overlaps, row_hashes
 from ._fitter import Fitter
 from ._folds import Folds, is_number_of_folds, split
+from ._matrix_facts import distinct_rows, in_enough_precision
 from ._parameters import CRITERIA, Parameters, check_shared_parameters, is_among
 from ._pickles import VersionedEstimator
 from ._rows import Rows, weights_aside
-from ._scoring import fold_scores
+from ._scoring import FoldScorer
 from ._selection import Selection, Selector, is_validated
 from ._separation import separating_features
 from ._summary import Terms, estimated, table
@@ -234,9 +235,10 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
             labels, are_counts = self._family(given).fold_labels, self.weight_type == "frequency"
             aside = weights_aside(given, self.holdout, labels=labels, are_counts=are_counts)
             rows = given.weighted(given.weights - aside)
+        rows = rows._replace(X=in_enough_precision(rows.X))
         family, weights = self._family(rows), self._loss_weights(rows)
         folds = self._folds(given, rows, given.weights > aside, family).usable(weights) if is_validated(self) else None
-        self._select(rows, Sample(rows.X, family, weights, folds), constraints)
+        self._select(rows, Sample(rows.X, family, weights, folds), constraints, dtype=given.X.dtype)
         self._fingerprint, self._aside = fingerprint(self._row_hashes(rows)), None
         if self.holdout is not None:
             try:
@@ -252,15 +254,15 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
                 return folds
             return folds.testing_every_class(family.fold_labels, rows.groups, rows.weights)
         # The user's splits refer to all the rows.
-        labels = (family if rows is given else self._family(given)).fold_labels
+        labels = (family if self.holdout is None else self._family(given)).fold_labels
         folds = split(self.cv, given.X, given.y, labels=labels, groups=given.groups)
-        return folds if rows is given else folds.at(is_kept)
+        return folds if self.holdout is None else folds.at(is_kept)
 
-    def _select(self, rows: Rows, sample: Sample, constraints: Constraints) -> None:
+    def _select(self, rows: Rows, sample: Sample, constraints: Constraints, *, dtype: Any) -> None:
         scorer = None
         if sample.folds is not None and self.scoring is not None:
-            scorer = partial(fold_scores, self, rows, sample.folds)
-        distinct, total = _distinct_rows(rows.X, rows.weights > 0), float(rows.weights.sum())
+            scorer = FoldScorer(self, rows, sample.folds)
+        distinct, total = distinct_rows(rows.X, rows.weights > 0), float(rows.weights.sum())
         kish = total**2 / float(rows.weights @ rows.weights)
         count = {None: max(total, distinct), "frequency": total, "sampling": kish}[self.weight_type]
         sample = compressed(sample)
@@ -269,7 +271,7 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
             selection = selector.select(scorer)
             separating = separating_features(selector.fitter, selection.final, sample.weights, alpha=selection.alpha)
         self._check_outcome(selection, rows.X.dtype, separating=self.coef_names_[separating].tolist())
-        self._record(selection, selector.fitter, rows)
+        self._record(selection, selector.fitter, rows, dtype)
         self._complete(rows)
 
     def _require_weight_type(self, rows: Rows, purpose: str) -> None:
@@ -310,8 +312,8 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
                 "sparsity or max_sparsity."
             )
 
-    def _record(self, selection: Selection, fitter: Fitter, rows: Rows) -> None:
-        chosen, curve, proved, dtype = selection.chosen, selection.curve, selection.proved, rows.X.dtype
+    def _record(self, selection: Selection, fitter: Fitter, rows: Rows, dtype: Any) -> None:
+        chosen, curve, proved = selection.chosen, selection.curve, selection.proved
         support = lambda fits, index: self._by_column(fitter.constraints.support(fits.nonzero(index)))
         coefficients, intercepts = fitter.in_user_units(selection.fits)
         (coefficients[chosen],), (intercepts[chosen],) = fitter.in_user_units(selection.final)
@@ -440,13 +442,3 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _distinct_rows(X: Any, used: np.ndarray) -> int:
-    """Counts the distinct rows by a random projection. Duplicate rows do not justify a larger model."""
-    # The columns are scaled first, or the small ones would be lost to rounding in the sum.
-    sizes = np.maximum(X.max(axis=0), -X.min(axis=0)) if isinstance(X, np.ndarray) else abs(X).max(axis=0).toarray()
-    direction = np.random.default_rng(0).standard_normal(X.shape[1]) / np.where(sizes > 1e-30, sizes, 1).ravel()
-    direction = direction.astype(X.dtype)
-    projections = np.einsum("ij,j->i", X, direction) if isinstance(X, np.ndarray) else X @ direction
-    return len(np.unique(projections[used]))

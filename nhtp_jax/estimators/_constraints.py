@@ -97,7 +97,7 @@ def _positions(columns: Any, names: list[Any], *, parameter: str) -> list[int]:
     for column in columns:
         named = by_name.get(column) if isinstance(column, str) or is_count(column) else None
         placed = int(column) if is_count(column) and column < len(names) else None
-        if len(readings := {named, placed} - {None}) > 1:
+        if len(readings := {place for place in (named, placed) if place is not None}) > 1:
             raise ValueError(
                 f"In {parameter}, {column!r} is ambiguous: it is the name of one column of X and the position of "
                 "another. Make the names strings, as with X.rename(columns=str)."

@@ -44,7 +44,7 @@ def _epsilon(fits: Fits) -> float:
 
 def _is_wide(criterion: Criterion) -> bool:
     """Whether some model can interpolate the rows."""
-    return np.count_nonzero(criterion.fitter.scale) + 1 >= criterion.rows
+    return int(np.count_nonzero(criterion.fitter.scale)) + 1 >= criterion.rows
 
 
 def _largest_size(criterion: Criterion) -> int:

@@ -61,7 +61,8 @@ class Prover:
     def of_size(self, size: int, start: Fits) -> tuple[Fits, Proved]:
         """The best model of at most this size. The runners-up are scored by the loss with its ridge term."""
         found, proof = self._certify(size, start, share=1)
-        return found.at([0]), Proved(proof.gap, self.fitter.supports(found)[1:], proof.ranked.fun[1:], proof.optimal)
+        supports, scores = self.fitter.supports(found)[1:], np.asarray(proof.ranked.fun[1:])
+        return found.at([0]), Proved(proof.gap, supports, scores, proof.optimal)
 
     def by_criterion(
         self, criterion: Criterion, sizes: Sequence[int], path: Fits

@@ -173,7 +173,10 @@ class Fitter:
         """The coefficients (sizes, outputs, features) and the intercepts."""
         coefficients = np.zeros((len(fits.status), self.family.outputs, self.design.features), self.design.dtype)
         lower, upper = self.constraints.lower[fits.columns], self.constraints.upper[fits.columns]
-        coefficients[..., fits.columns] = fits.coefficients.swapaxes(1, 2).clip(lower, upper)  # removes rounding error
+        used = fits.coefficients.swapaxes(1, 2).clip(lower, upper)  # removes rounding error
+        if self.family.ignores_shift:  # takes the least norm, as any ridge would
+            used -= used.mean(axis=1, keepdims=True) * (np.isinf(lower) & np.isinf(upper))
+        coefficients[..., fits.columns] = used
         if not self.start.size:
             return coefficients, np.zeros(coefficients.shape[:2])
         at_centre = self.design.centre[fits.columns].astype(float) @ fits.coefficients

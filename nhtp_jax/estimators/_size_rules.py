@@ -10,7 +10,8 @@ from ._fitter import Fits, joined
 # Up to the chosen size, the standard error of a difference is at least this share of the chosen score's own. Otherwise
 # any gain between two nearly identical models would look certain. Larger sizes get no such benefit of the doubt.
 _LEAST_SPREAD = 0.2
-_TEMPERATURE = 0.35  # in standard errors
+_TEMPERATURES = 0.75, 0.5  # in standard errors, for the sizes below the best one and for those above it
+_MOST_EXCESS = 1.25  # in standard errors, of a size below the best one
 _SLACK = 0.01  # added to the mean of log(1 + size), so that a tiny weight on smaller sizes does not round it down
 _MOST_BETWEEN = 24
 
@@ -90,7 +91,7 @@ def average_size(curves: Sequence[Curve], epsilon: float) -> Choice:
     """The weighted geometric mean of `1 + size`, rounded down, with the ridge weight that is best for that size.
 
     On a flat curve the least score jumps with the folds, while a mean over all the good sizes moves little. A size
-    whose score is `t` standard errors above the least has the weight `exp(-t / 0.35) / (1 + size)`.
+    whose score is `t` standard errors above the least has the weight `exp(-t / temperature) / (1 + size)`.
     """
     best, sizes = least_score(curves, epsilon), np.array(curves[0].sizes)
     scores = np.array([curve.scores for curve in curves])
@@ -98,11 +99,14 @@ def average_size(curves: Sequence[Curve], epsilon: float) -> Choice:
         return best
     excess, errors = scores - scores.min(), np.array([best.errors(curve) for curve in curves])
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        weights = np.where(excess > 0, np.exp(-excess / (_TEMPERATURE * errors)), 1).max(axis=0)
+        t = np.where(excess > 0, excess / errors, 0).min(axis=0)
+    weights = np.exp(-t / np.where(sizes < sizes[best.place], *_TEMPERATURES))
     # Features that change nothing, as after an exact fit, are no evidence for a larger model.
     is_tied = excess.min(axis=0) <= _rounding(excess.min(axis=0), epsilon)[best.place]
     weights[is_tied], weights[best.place] = 0, 1
     gaps = np.diff(sizes, append=2 * sizes[-1] - sizes[-2])  # each size stands for those up to the next
     mean = np.average(np.log1p(sizes), weights=weights * gaps / (1 + sizes))
     place = int(np.flatnonzero((np.log1p(sizes) <= mean + _SLACK) & (weights > 0))[-1])
+    while place < best.place and t[place] > _MOST_EXCESS:
+        place += 1
     return Choice(curves[int(scores[:, place].argmin())], place)

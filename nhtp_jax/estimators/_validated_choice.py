@@ -61,7 +61,11 @@ class Chooser:
         # After a steep fall, a slight one that chance explains is no reason for more features.
         sizes, scores = choice.curve.sizes, np.min([curve.scores for curve in curves], axis=0)
         for place in range(1, choice.place):
-            if scores[place] - scores[choice.place] < _SLIGHT * (scores[place - 1] - scores[place]) < np.inf:
+            if (
+                scores[place : choice.place + 1].max() - scores.min()
+                < _SLIGHT * (scores[place - 1] - scores[place])
+                < np.inf
+            ):
                 smaller = Choice(min(curves, key=lambda curve: curve.scores[place]), place)
                 _, before, after = self.evidence.deviances(
                     np.array([self._losses(c.fits)[k] for c, k in (smaller._replace(place=0), smaller, choice)])
@@ -98,20 +102,20 @@ class Chooser:
             fold = int(np.argmax(grown.fold_scores[:, : best + 1].mean(axis=1) - grown.fold_scores[:, best]))
         train = self.validation.folds.train[fold] * weights
         lucky, own = (fitter.losses(fits, train) for fits in (grown.fits, grown.fold_fits[fold]))
-        searchable = self.distinct / (_ROWS_FOR_A_SEARCH * fitter.constraints.width)
+        searchable = int(self.distinct / (_ROWS_FOR_A_SEARCH * fitter.constraints.width))
         for better, of_growth in ((pruned, losses), (lucky, own)):
             matters = better < (of_growth + of_growth[best]) / 2  # it gets halfway to the best size's loss
             if (self._beats(better, of_growth, sizes) & matters & (sizes <= searchable))[:best].any():
-                return int(min(sizes[best], searchable))
+                return min(grown.sizes[best], searchable)
         # It may not have, if the user ended the range, or if the rows are few and the noise may be slight.
         is_wide = fitter.family.has_dispersion and 2 * fitter.design.features > self.distinct
         if not (is_wide or (not self.is_open and sizes[-1] < fitter.constraints.candidates)):
             return 0
-        most = min(sizes[choice.place], searchable)
+        most = min(grown.sizes[choice.place], searchable)
         if (place := int(np.searchsorted(sizes, most, "right")) - 1) < 0 or sizes[place] < 2:
             return 0
         found = losses.copy()
-        found[place] = self._losses(fitter.search(Setting(weights, fitter.scale, grown.alpha), [sizes[place]]))[0]
+        found[place] = self._losses(fitter.search(Setting(weights, fitter.scale, grown.alpha), [grown.sizes[place]]))[0]
         return int(sizes[place] * self._beats(found, losses, sizes)[place])
 
     def _beats(self, losses: np.ndarray, of_growth: np.ndarray, sizes: Any) -> np.ndarray:

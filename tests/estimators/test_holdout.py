@@ -13,7 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from nhtp_jax.estimators import SparseClassifier, SparseCox, SparseRegressor
 from nhtp_jax.estimators._rows import Rows, weights_aside
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:cov_type not fully supported")
 
 RNG, PATIENT = np.random.default_rng(0), np.arange(240) // 4
 TABLE = pd.DataFrame({"dose": RNG.normal(5, 2, 240), "clinic": RNG.choice(["east", "north", "west"], 240)})
@@ -59,7 +59,6 @@ def test_clusters_and_sampling_weights_in_least_squares():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
 @pytest.mark.parametrize("groups", [None, PATIENT], ids=["rows", "clusters"])
 def test_clusters_and_sampling_weights_with_a_link(groups):
     data = {"weight_type": "sampling", "sample_weight": WEIGHTS, "groups": groups}

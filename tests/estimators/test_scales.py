@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
+import statsmodels.api as sm
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 from nhtp_jax.estimators import SparseClassifier, SparseCox, SparsePCA, SparseRegressor
-from nhtp_jax.estimators._base import _distinct_rows
+from nhtp_jax.estimators._matrix_facts import distinct_rows, in_enough_precision
 from nhtp_jax.estimators._size_rules import first_best
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -152,9 +154,38 @@ def test_a_large_output_leaves_a_small_one_robust(loss):
 @pytest.mark.slow
 def test_a_large_column_does_not_make_rows_look_alike():
     table = np.c_[1e12 * (1 + (X[:, 0] > 0)), X].astype(np.float32)
-    assert _distinct_rows(np.r_[table, table], np.ones(400, bool)) == 200
+    assert distinct_rows(np.r_[table, table], np.ones(400, bool)) == 200
 
 
 def test_a_score_that_blows_up_makes_no_others_equal():
     assert first_best(np.array([3, 2, 1, 1e30, np.inf]), 1e-7) == 2
     assert first_best(np.array([np.inf, 3, 2e-15, 1e-15, 1e-16]), 1e-7) == 2
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_matrix])
+def test_only_a_wild_value_raises_the_precision(form):
+    table = np.c_[X * np.logspace(-9, 9, 6), 1e4 + X[:, 0], X[:, 1] > 0, np.arange(200) == 7].astype(np.float32)
+    assert in_enough_precision(form(table)).dtype == np.float32
+    for column in (0, 6, 7):
+        miscoded = table.copy()
+        miscoded[[0, 5], column] = -999999
+        assert in_enough_precision(form(miscoded)).dtype == np.float64
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", [1, 999999])
+def test_a_multinomial_fit_without_a_ridge_is_the_same_in_float32(code):
+    for rng in map(np.random.default_rng, range(10)):
+        classes, table = (X[:, :3] + rng.gumbel(size=(200, 3))).argmax(axis=1), X.copy()
+        table[rng.integers(200), 0] = code
+        single, double = (SparseClassifier(6, alpha=0).fit(table.astype(kind), classes).coef_ for kind in "fd")
+        assert single.dtype == np.float32
+        np.testing.assert_allclose(single, double, atol=2e-3)
+        np.testing.assert_allclose(double.sum(axis=0), 0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_gross_outliers_do_not_bias_huber():
+    y = 3 + RISK + 0.01 * X[:, 5] + 20 * (np.arange(200) % 5 == 0)
+    model, theirs = SparseRegressor(2, loss="huber").fit(X[:, :5], y), sm.RLM(y, sm.add_constant(X[:, [0, 3]])).fit()
+    np.testing.assert_allclose([model.intercept_, *model.coef_[[0, 3]]], theirs.params, atol=1e-4)

@@ -197,3 +197,29 @@ def test_compressed_rows_give_the_plain_fit(sparsity, dtype):
 def test_progress_changes_no_answer(capsys):
     close(SparseRegressor(verbose=True).fit(X, y).coef_, SparseRegressor().fit(X, y).coef_)
     assert "cross-validation: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:The least populated class")
+@pytest.mark.parametrize("scoring", ["neg_log_loss", "neg_brier_score", "roc_auc_ovr"])
+def test_a_scorer_of_probabilities_with_a_rare_class(scoring):
+    classes = np.where(np.arange(60) < 3, 2, X[:, 0] > 0)
+    model = SparseClassifier([0, 1], scoring=scoring).fit(X, classes)
+    assert chosen(model) == [0] and np.isfinite(model.path_.fold_scores).all()
+
+
+def test_r2_is_scored_with_the_offset():
+    offset = 100 * np.random.default_rng(0).standard_normal(60)
+    model = SparseRegressor([3], scoring="r2").fit(X, y + offset, offset=offset)
+    assert -model.path_.scores[0] > 0.999 and model.score(X, y + offset, offset=offset) > 0.999
+    with pytest.raises(ValueError, match="pass offset"):
+        model.score(X, y + offset)
+
+
+@pytest.mark.parametrize("scoring", ["neg_max_error", lambda model, X, y: -abs(model.predict(X) - y).max()])
+def test_a_scorer_that_takes_no_weights(scoring):
+    model = SparseRegressor([3], alpha=0, scoring=scoring, cv=KFold(3))
+    expected = cross_val_score(Ridge(0), X[:, TRUE], y, scoring=scoring, cv=KFold(3))
+    close(-model.fit(X, y).path_.fold_scores[:, 0], expected)
+    with pytest.warns(UserWarning, match="takes no sample_weight") as caught:
+        close(-model.fit(X, y, np.full(60, 2)).path_.fold_scores[:, 0], expected)
+    assert len(caught) == 1

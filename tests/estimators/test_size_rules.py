@@ -74,3 +74,8 @@ def test_the_ridge_weight_is_the_best_for_the_size():
 def test_a_near_tie_under_another_ridge_weight():
     curves = [curve(np.array([scores]), range(4)) for scores in ([1, 0.5, 0.1 + 5e-7, 0.1], [1, 0.2, 0.15, 0.15])]
     assert average_size(curves, 1e-7).place == 2
+
+
+def test_rounding_down_never_drops_a_feature_that_clearly_helps():
+    scores = np.array([2.0, 1.03, 1.0]) + np.outer([-2, -1, 0, 1, 2], [0, 0.02, 0])  # by two standard errors
+    assert size(average_size, curve(scores, range(3))) == 2

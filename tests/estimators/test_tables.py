@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from estimator_data import X, y
 from helpers import close
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, cross_val_score
@@ -235,3 +236,10 @@ def test_a_dummy_for_every_level_gets_the_least_norm(parameters):
         np.testing.assert_allclose(
             fitted.coef_[fitted.support_], LinearRegression().fit(fitted.transform(A), b).coef_, atol=1e-6
         )
+
+
+@pytest.mark.slow
+def test_a_level_with_only_zero_counts_is_named():
+    counts = np.random.default_rng(0).poisson(3, 60) * (np.asarray(CLINICS) != "west")
+    with pytest.warns(ConvergenceWarning, match=r"separation: \['clinic\[west\]'\]"):
+        model(loss="poisson").fit(TABLE, counts)

@@ -54,6 +54,7 @@ class Family:
     covariance: ClassVar[Covariance | None] = Covariance.SANDWICH  # None if the loss is not smooth
     has_dispersion: ClassVar[bool] = False  # whether the noise has an unknown scale
     is_gaussian: ClassVar[bool] = False  # whether an estimate over its standard error has Student's distribution
+    ignores_shift: ClassVar[bool] = False  # whether adding the same to every output leaves the loss unchanged
     corrects_sandwich: ClassVar[bool] = True  # whether custom scales a sandwich up for small samples
 
     # A user's function may close over values that change between calls, so no trace of it may be kept.

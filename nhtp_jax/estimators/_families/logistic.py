@@ -7,7 +7,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from scipy.special import softmax
 
@@ -61,6 +60,7 @@ class Binary(Categorical):
 @pytree
 class Multinomial(Categorical):
     covariance: ClassVar[Covariance | None] = Covariance.LIKELIHOOD
+    ignores_shift: ClassVar[bool] = True
 
     @property
     def outputs(self) -> int:
@@ -75,7 +75,10 @@ class Multinomial(Categorical):
         return np.abs(errors) < np.exp(-CERTAIN)
 
     def row_losses(self, prediction: Array) -> Array:
-        return optax.softmax_cross_entropy(prediction, jax.nn.one_hot(self.y, self.classes, dtype=prediction.dtype))
+        # From the odds against the row's class, since the logarithm of a probability near 1 has few correct digits.
+        is_own = self.y[:, None] == np.arange(self.classes)
+        others = jax.nn.logsumexp(jnp.where(is_own, -jnp.inf, prediction), axis=-1)
+        return jax.nn.softplus(others - jnp.where(is_own, prediction, 0).sum(axis=-1))
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         logits = np.log(self.shares(weights)) - np.average(self.offset, axis=0, weights=weights)
@@ -85,6 +88,8 @@ class Multinomial(Categorical):
 @pytree
 class AgainstFirstClass(Multinomial):
     """The multinomial model with the first class's predictor fixed at zero, which makes its parameters unique."""
+
+    ignores_shift: ClassVar[bool] = False
 
     @property
     def outputs(self) -> int:
