@@ -1,19 +1,17 @@
 """Chooses a size and a ridge weight by cross-validation, going as far and searching as hard as the data asks."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ._criteria import Evidence
-from ._fitter import Fits, Setting
-from ._pruning import pruning_costs
-from ._size_rules import Choice, Curve, average_size, first_best, least_score, sizes_between, spaced_sizes
+from ._fitter import Fits
+from ._growth_misses import Misses
+from ._size_rules import Choice, Curve, average_size, least_score, sizes_between, spaced_sizes
 from ._validation import CrossValidation, largest_size
 
 _CLEAR = 2.0  # a fall in the score is clear if it exceeds this many standard errors
 _SLIGHT = 0.02  # a fall is slight if it is less than this share of the one before it
-_ROWS_FOR_A_SEARCH = 3  # for each feature. With fewer, a search fits any data
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +35,11 @@ class Chooser:
         while self.is_open and (larger := self._larger_sizes(curves)):
             curves = self.validation.extended(_in_the_running(curves), larger)
         choice, grown = self._rule(curves), curves[0]
-        if largest := self._size_to_search(grown, choice):
+        misses = Misses(grown, self.validation, self.evidence, self.distinct)
+        if largest := misses.size_to_search(choice.place, is_open=self.is_open):
             searched = self.validation.searched(grown, largest)
             choice = self._rule([searched, *curves])
-            if self._beats(self._losses(searched.fits), self._losses(grown.fits), grown.sizes)[choice.place]:
+            if misses.beats(self._losses(searched.fits), self._losses(grown.fits))[choice.place]:
                 choice = choice._replace(curve=searched)
         while self.is_open and (closer := _closer_sizes(choice)):
             (curve,), largest = self.validation.curves([choice.curve.alpha], closer), choice.curve.searched
@@ -85,47 +84,6 @@ class Chooser:
         if curve.scores[halfway] - curve.scores[place] <= best.errors(curve)[halfway]:
             return None
         return [size for size in spaced_sizes(limit) if size > 1.1 * sizes[-1] or size == limit]
-
-    def _size_to_search(self, grown: Curve, choice: Choice) -> int:
-        """The size up to which the folds need a search, since growth misses better supports on all the rows, or 0.
-
-        Pruning shows that at little cost, if growth got to a model that holds the right features.
-        """
-        fitter, weights = self.evidence.fitter, self.evidence.weights
-        if not np.isfinite(losses := self._losses(grown.fits)).all():
-            return 0
-        sizes, best = np.array(grown.sizes), first_best(grown.scores, self._epsilon)
-        costs = pruning_costs(fitter, grown.fits.at([best]), weights)
-        pruned = np.where(sizes < len(costs), losses[best] + costs.take(sizes, mode="clip"), losses)
-        # Growth may also have been lucky on all the rows, and not in the fold that is slowest to get down.
-        with np.errstate(invalid="ignore"):
-            fold = int(np.argmax(grown.fold_scores[:, : best + 1].mean(axis=1) - grown.fold_scores[:, best]))
-        train = self.validation.folds.train[fold] * weights
-        lucky, own = (fitter.losses(fits, train) for fits in (grown.fits, grown.fold_fits[fold]))
-        searchable = int(self.distinct / (_ROWS_FOR_A_SEARCH * fitter.constraints.width))
-        for better, of_growth in ((pruned, losses), (lucky, own)):
-            matters = better < (of_growth + of_growth[best]) / 2  # it gets halfway to the best size's loss
-            if (self._beats(better, of_growth, sizes) & matters & (sizes <= searchable))[:best].any():
-                return min(grown.sizes[best], searchable)
-        # It may not have, if the user ended the range, or if the rows are few and the noise may be slight.
-        is_wide = fitter.family.has_dispersion and 2 * fitter.design.features > self.distinct
-        if not (is_wide or (not self.is_open and sizes[-1] < fitter.constraints.candidates)):
-            return 0
-        most = min(grown.sizes[choice.place], searchable)
-        if (place := int(np.searchsorted(sizes, most, "right")) - 1) < 0 or sizes[place] < 2:
-            return 0
-        found = losses.copy()
-        found[place] = self._losses(fitter.search(Setting(weights, fitter.scale, grown.alpha), [grown.sizes[place]]))[0]
-        return int(sizes[place] * self._beats(found, losses, sizes)[place])
-
-    def _beats(self, losses: np.ndarray, of_growth: np.ndarray, sizes: Any) -> np.ndarray:
-        """At which sizes `losses` are lower than those of growth, by more than a search would find in noise.
-
-        Of all that chance offers, growth has itself taken more than half.
-        """
-        before, after = np.split(self.evidence.deviances(np.r_[of_growth, losses].astype(of_growth.dtype)), 2)
-        with np.errstate(invalid="ignore"):
-            return before - after > [self.evidence.chance(size) / 2 if size else np.inf for size in sizes]
 
 
 def _in_the_running(curves: list[Curve]) -> list[Curve]:

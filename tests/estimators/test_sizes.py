@@ -42,6 +42,12 @@ def test_a_decoy_that_enters_first_is_swapped_out(loss):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_clean_data_gets_the_search(seed):
+    assert chosen(SparseRegressor().fit(*planted(seed, 100, 500, 16, noise=0.05))) == list(range(16))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "most"), [("auto", 130), ("bic", 122)])
 def test_no_cap_ends_the_sizes(rule, most):
     model = SparseRegressor(rule).fit(*planted(0, 380, 130, 120))
