@@ -92,7 +92,8 @@ class Column:
             self._refuse(is_text, f"which is a number written as text. {cure}")
         if is_text.all():
             self._refuse(is_text, "but must hold numbers.")
-        self._refuse(is_text, f"but is numbers in all but {is_text.sum()} rows. Correct those values. {_IF_LEVELS}")
+        share = f"{np.sum(~is_text)} of its {len(is_text)} rows"
+        self._refuse(is_text, f"but is numbers in {share}. Correct the others. {_IF_LEVELS}")
 
     def _refuse(self, is_wrong: np.ndarray, reason: str) -> NoReturn:
         row = int(is_wrong.argmax())

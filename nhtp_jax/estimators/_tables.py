@@ -37,7 +37,7 @@ def read_features(model: Any, X: Any, factors: Factors | None, *, reset: bool) -
     With `reset` the model records the number and the names of the columns, and otherwise they are checked.
     """
     table = as_table(X)
-    if table is None or (isinstance(X, pd.DataFrame) and hasattr(X, "sparse")):
+    if table is None or (isinstance(X, pd.DataFrame) and X.size and hasattr(X, "sparse")):
         if factors:
             raise ValueError("The model was fitted to a table with factors, so X must be a table too.")
         if np.ma.is_masked(X) or getattr(getattr(X, "dtype", None), "kind", None) in ("m", "M"):

@@ -1,6 +1,7 @@
 """`summary`: its figures against statsmodels', and how often its intervals hold the truth."""
 
 import warnings
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +18,15 @@ _EFFECTS = {"x2": 0.8, "x11": -0.6, "x23": 0.5, "site[c]": 1.0}
 
 
 class Study(NamedTuple):
-    """A Cox model has strata and start times. Every study has 30 numeric columns and a factor."""
+    """A Cox model has strata. Every study has 30 numeric columns and a factor."""
 
     family: str
     has_clusters: bool = False
     has_weights: bool = False
+    has_starts: bool = False
 
     def __str__(self) -> str:
-        return self.family + ", clusters" * self.has_clusters + ", sampling weights" * self.has_weights
+        return ", ".join(compress((self.family, "clusters", "sampling weights", "start times"), self))
 
     def model(self, sparsity: int | str, **parameters: Any) -> Any:
         parameters |= {"weight_type": "sampling"} if self.has_weights else {}
@@ -47,7 +49,8 @@ class Study(NamedTuple):
         if self.family == "Cox":
             strata, start, censoring = rng.integers(3, size=_ROWS), rng.random(_ROWS), rng.exponential(3, _ROWS)
             time = -stats.norm.logcdf(normal) * np.exp(-z - strata / 2)
-            return given | {"y": np.c_[start, start + np.minimum(time, censoring), time <= censoring], "strata": strata}
+            y = np.c_[start, start + np.minimum(time, censoring), time <= censoring]
+            return given | {"y": y if self.has_starts else np.c_[y[:, 1] - start, y[:, 2]], "strata": strata}
         if self.family == "Poisson":
             return given | {"y": stats.poisson.ppf(stats.norm.cdf(normal), np.exp(z))}
         return given | {
@@ -58,7 +61,9 @@ class Study(NamedTuple):
         import statsmodels.api as sm
 
         if self.family == "Cox":
-            return sm.PHReg(y[:, 1], X, y[:, 2], entry=y[:, 0], strata=strata, ties="efron").fit()
+            return sm.PHReg(
+                y[:, -2], X, y[:, -1], entry=y[:, 0] if self.has_starts else None, strata=strata, ties="efron"
+            ).fit()
         clusters = {"groups": np.arange(len(X)) if groups is None else groups}
         errors = {"cov_type": "cluster", "cov_kwds": clusters} if self.has_clusters or self.has_weights else {}
         if self.family == "Least squares":
@@ -69,7 +74,12 @@ class Study(NamedTuple):
 
 
 _FAMILIES = "Least squares", "Logistic", "Poisson", "Cox"
-_COMPARED = [*map(Study, _FAMILIES), Study("Least squares", True), *(Study(f, True, True) for f in _FAMILIES[:3])]
+_COMPARED = [
+    *map(Study, _FAMILIES[:3]),
+    Study("Cox", has_starts=True),
+    Study("Least squares", True),
+    *(Study(f, True, True) for f in _FAMILIES[:3]),
+]
 _SIMULATED = [Study(family, has_clusters) for has_clusters in (False, True) for family in _FAMILIES]
 
 
