@@ -22,7 +22,7 @@ from ._families.family import Family
 from ._fingerprint import fingerprint, overlaps, row_hashes
 from ._fitter import Fitter
 from ._folds import Folds, is_number_of_folds, split
-from ._matrix_facts import distinct_rows, in_enough_precision
+from ._matrix_facts import distinct_rows, float_type, in_enough_precision
 from ._parameters import CRITERIA, Parameters, check_shared_parameters, is_among
 from ._pickles import VersionedEstimator
 from ._rows import Rows, weights_aside
@@ -205,7 +205,9 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         check_alignment(X, y=y, sample_weight=sample_weight, groups=groups, offset=offset, strata=strata)
-        matrix, self._factors = read_features(self, X, None if reset else self._factors, reset=reset)
+        matrix, self._factors = read_features(
+            self, X, None if reset else self._factors, reset=reset, keeps_integers=True
+        )
         y = self._read_target(y, reset=reset)
         check_consistent_length(matrix, y)
         weights = read_weights(sample_weight, len(y))
@@ -238,7 +240,7 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
         rows = rows._replace(X=in_enough_precision(rows.X))
         family, weights = self._family(rows), self._loss_weights(rows)
         folds = self._folds(given, rows, given.weights > aside, family).usable(weights) if is_validated(self) else None
-        self._select(rows, Sample(rows.X, family, weights, folds), constraints, dtype=given.X.dtype)
+        self._select(rows, Sample(rows.X, family, weights, folds), constraints, dtype=float_type(given.X))
         self._fingerprint, self._aside = fingerprint(self._row_hashes(rows)), None
         if self.holdout is not None:
             try:
@@ -266,11 +268,11 @@ class SparseModel(Parameters, SelectorMixin, VersionedEstimator):
         kish = total**2 / float(rows.weights @ rows.weights)
         count = {None: max(total, distinct), "frequency": total, "sampling": kish}[self.weight_type]
         sample = compressed(sample)
-        with jax.enable_x64(sample.X.dtype == np.float64):
+        with jax.enable_x64(float_type(sample.X) == np.float64):
             selector = Selector(self, sample, constraints, rows=count, distinct=distinct)
             selection = selector.select(scorer)
             separating = separating_features(selector.fitter, selection.final, sample.weights, alpha=selection.alpha)
-        self._check_outcome(selection, rows.X.dtype, separating=self.coef_names_[separating].tolist())
+        self._check_outcome(selection, float_type(rows.X), separating=self.coef_names_[separating].tolist())
         self._record(selection, selector.fitter, rows, dtype)
         self._complete(rows)
 

@@ -19,6 +19,7 @@ from ._families.custom import CustomBinary, Loss
 from ._families.family import Family
 from ._families.logistic import AgainstFirstClass, Binary, Multinomial
 from ._families.ordinal import Ordinal, log_probabilities
+from ._matrix_facts import float_type
 from ._parameters import is_among, is_flag, require
 from ._rows import Rows
 from ._summary import Terms
@@ -145,7 +146,7 @@ class SparseClassifier(ClassifierMixin, SparseModel):
 
     def _family(self, rows: Rows) -> Family:
         labels, classes = self._as_numbers(rows.y).clip(min=0), len(self.classes_)
-        offset = self._read_offset(rows.offset, rows.y).astype(rows.X.dtype)
+        offset = self._read_offset(rows.offset, rows.y).astype(float_type(rows.X))
         if callable(self.loss):
             return CustomBinary(labels, offset, classes, self.loss)
         kind = Binary if classes == 2 else Multinomial if self._is_multinomial else Ordinal

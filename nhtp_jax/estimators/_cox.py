@@ -8,6 +8,7 @@ from sklearn.utils import check_consistent_length
 
 from ._base import SparseModel
 from ._families.cox import Cox
+from ._matrix_facts import float_type
 from ._outcomes import read_outcomes
 from ._rows import Rows
 from ._summary import Terms
@@ -109,7 +110,7 @@ class SparseCox(SparseModel):
         outcomes = read_outcomes(rows.y, rows.strata)
         if not rows.weights @ outcomes.event:
             raise ValueError("y has no event with a weight above zero. Its last column is 1 for an event.")
-        return Cox.of(outcomes, self._read_offset(rows.offset, rows.y), rows.X.dtype)
+        return Cox.of(outcomes, self._read_offset(rows.offset, rows.y), float_type(rows.X))
 
     def _terms(self, rows: Rows) -> Terms:
         self._require_strata(rows.strata)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._kernels.sparse_matrix import sparse_matrix
+from ._matrix_facts import float_type
 
 _TINY = 2**12  # entries; a matrix this small can be padded generously at no cost
 _DENSE_UP_TO = 2**16  # entries; a sparse matrix this small is made dense
@@ -30,7 +31,7 @@ class Design:
 
     def __init__(self, X: Any, weights: np.ndarray, *, centred: bool, ignored: Any = np.False_) -> None:
         self.rows, self.features = X.shape
-        self.dtype, self.centred, self.ignored = X.dtype, centred, ignored
+        self.dtype, self.centred, self.ignored = float_type(X), centred, ignored
         if scipy.sparse.issparse(X) and self.rows * self.features <= _DENSE_UP_TO:
             X = X.toarray()
         place = _place_sparse if scipy.sparse.issparse(X) else _place_dense
@@ -78,7 +79,7 @@ def _place_dense(X: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndar
     if X.size <= _TINY:
         height = rounded_up(rows, least=256 if features <= 16 else 64, steps=1)
     width = rounded_up(features, least=16, steps=1) if features <= 64 and X.size <= 16 * _TINY else features
-    centre, padded = shares.astype(X.dtype) @ X, _aligned_zeros((height, width), X.dtype)
+    centre, padded = shares.astype(float_type(X)) @ X, _aligned_zeros((height, width), float_type(X))
     return centre, np.subtract(X, centre, out=padded[:rows, :features]), jax.device_put(padded)
 
 

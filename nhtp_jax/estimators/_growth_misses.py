@@ -45,7 +45,8 @@ class Misses:
                 return grown.sizes[last if is_wide else reach]
         # It may never have got there, if the user ended the range, or if the rows are few and the noise may be slight.
         is_cut_short = not is_open and sizes[-1] < fitter.constraints.candidates
-        return grown.sizes[last] * ((is_wide or is_cut_short) and sizes[last] > 1 and self._search_wins(last, losses))
+        is_missed = (is_wide or is_cut_short) and sizes[last] > 1 and self._search_wins(last, losses)
+        return grown.sizes[last] if is_missed else 0
 
     def beats(self, losses: np.ndarray, of_growth: np.ndarray) -> np.ndarray:
         """At which sizes `losses` are lower than those of growth, by more than a search would find in noise."""

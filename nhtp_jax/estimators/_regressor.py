@@ -15,6 +15,7 @@ from ._families.huber import Huber
 from ._families.poisson import Poisson
 from ._families.quantile import Quantile
 from ._families.squares import Squares
+from ._matrix_facts import float_type
 from ._parameters import is_among, is_amount, is_flag, require
 from ._rows import Rows
 from ._summary import Terms
@@ -90,7 +91,7 @@ class SparseRegressor(RegressorMixin, SparseModel):
 
     def _family(self, rows: Rows) -> Family:
         offset = self._read_offset(rows.offset, rows.y)
-        return self._family_of(rows.y.reshape(offset.shape), offset, rows.weights, rows.X.dtype)
+        return self._family_of(rows.y.reshape(offset.shape), offset, rows.weights, float_type(rows.X))
 
     def _terms(self, rows: Rows) -> Terms:
         self._require_smooth_loss()

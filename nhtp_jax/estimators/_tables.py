@@ -31,10 +31,13 @@ def as_table(given: Any) -> Any:
     return table if isinstance(table, nw.DataFrame) else None
 
 
-def read_features(model: Any, X: Any, factors: Factors | None, *, reset: bool) -> tuple[Any, Factors]:
+def read_features(
+    model: Any, X: Any, factors: Factors | None, *, reset: bool, keeps_integers: bool = False
+) -> tuple[Any, Factors]:
     """`X` as a matrix, and its factors, which are found if `factors` is None.
 
     With `reset` the model records the number and the names of the columns, and otherwise they are checked.
+    `keeps_integers` spares a copy of an array of integers, which for genotypes would be eight times its size.
     """
     table = as_table(X)
     if table is None or (isinstance(X, pd.DataFrame) and X.size and hasattr(X, "sparse")):
@@ -42,7 +45,8 @@ def read_features(model: Any, X: Any, factors: Factors | None, *, reset: bool) -
             raise ValueError("The model was fitted to a table with factors, so X must be a table too.")
         if np.ma.is_masked(X) or getattr(getattr(X, "dtype", None), "kind", None) in ("m", "M"):
             read_numbers(X, "X")
-        matrix = validate_data(model, X, reset=reset, **_NUMERIC)
+        is_kept = keeps_integers and isinstance(X, np.ndarray) and X.dtype.kind in "biu"
+        matrix = validate_data(model, X, reset=reset, **_NUMERIC | ({"dtype": None} if is_kept else {}))
         return _finite(matrix, range(matrix.shape[1]) if table is None else table.columns), {}
     validate_data(model, X, reset=reset, skip_check_array=True)
     if not len(table) or not table.columns:

@@ -128,3 +128,12 @@ def test_grid_search_in_parallel():
 @pytest.mark.slow
 def test_a_negative_label_among_strings_is_a_group_of_its_own():
     assert len(chosen(SparseRegressor(1, groups=[-1 if j in TRUE else "others" for j in range(14)]).fit(X, y))) == 1
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.uint8, bool])
+def test_integers_fit_as_their_floats_do(kind):
+    table = (100 * X).clip(-128 * (kind is np.int8), 127).astype(kind)
+    given, floats = (SparseRegressor(holdout=0.3).fit(some, y) for some in (table, table.astype(float)))
+    assert given.support_.any() and given.coef_.dtype == np.float64
+    close(given.predict(table), floats.predict(table))
+    close(given.summary(), floats.summary())

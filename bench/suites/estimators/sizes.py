@@ -57,18 +57,20 @@ def pure_noise(config: Config, *, samples: int = 100) -> Table:
     return figures([figure("120 x 600, pure noise", f"mean features, {samples} samples", float(np.mean(sizes)))])
 
 
-def _genotypes(config: Config, is_ours: bool, shape: tuple[int, int]) -> tuple[float, float, int]:
+def _genotypes(config: Config, is_ours: bool, shape: tuple[int, int]) -> tuple[float, float, float, int]:
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
     X = rng.binomial(2, rng.uniform(0.05, 0.5, shape[1]), shape).astype(np.int8)
     y = X[:, :15] @ rng.choice([-0.4, 0.4], 15) + rng.standard_normal(shape[0])
     model = SparseRegressor("ebic") if is_ours else LassoCV()
     (_, seconds), memory = added_memory(lambda: timed(lambda: model.fit(X, y)))
-    return seconds, memory / (4 * X.size), np.count_nonzero(model.coef_)
+    again = added_memory(lambda: model.fit(X, y))[1] if is_ours else memory
+    return seconds, memory / (4 * X.size), again / (4 * X.size), np.count_nonzero(model.coef_)
 
 
 def genotypes(config: Config, *, shape: tuple[int, int] = (2000, 20000)) -> Table:
     own, theirs = (isolated(config, _genotypes, is_ours, shape) for is_ours in (True, False))
     case = '{} x {} genotypes, "ebic"'.format(*shape)
-    measures = "seconds of a first fit", "float32 copies of `X` in memory", "features, 15 being true"
+    memory = "float32 copies of `X` in memory"
+    measures = "seconds of a first fit", f"{memory}, compiler included", f"{memory}, warm", "features, 15 being true"
     return figures([figure(case, what, a, "L1", b) for what, a, b in zip(measures, own, theirs)])
