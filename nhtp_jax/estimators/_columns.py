@@ -158,9 +158,11 @@ def _is_categorical(dtype: Any) -> bool:
 
 def _categorical(series: Any, name: str) -> Column:
     is_ordered = nw.is_ordered_categorical(series)
-    # Unordered categories of polars and Arrow are listed as they happened to arrive.
-    is_declared = is_ordered or series.implementation.is_pandas()
-    declared = series.cat.get_categories().to_list() if is_declared else None
+    declared = None  # unordered categories of polars and Arrow are listed as they happened to arrive
+    if isinstance(series.dtype, nw.Enum):
+        declared = list(series.dtype.categories)
+    elif is_ordered or series.implementation.is_pandas():
+        declared = series.cat.get_categories().to_list()
     return Column(name, series.to_numpy(), is_categorical=True, declared=declared, is_ordered=is_ordered)
 
 

@@ -48,7 +48,9 @@ def read_features(
         is_kept = keeps_integers and isinstance(X, np.ndarray) and X.dtype.kind in "biu"
         matrix = validate_data(model, X, reset=reset, **_NUMERIC | ({"dtype": None} if is_kept else {}))
         return _finite(matrix, range(matrix.shape[1]) if table is None else table.columns), {}
-    validate_data(model, X, reset=reset, skip_check_array=True)
+    # Older releases of scikit-learn see the names of pandas' columns only.
+    header = pd.DataFrame(np.empty((0, len(table.columns))), columns=table.columns)
+    validate_data(model, header, reset=reset, skip_check_array=True)
     if not len(table) or not table.columns:
         raise ValueError(f"X is empty: it has the shape {table.shape}.")
     others = {

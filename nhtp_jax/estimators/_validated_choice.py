@@ -60,11 +60,8 @@ class Chooser:
         # After a steep fall, a slight one that chance explains is no reason for more features.
         sizes, scores = choice.curve.sizes, np.min([curve.scores for curve in curves], axis=0)
         for place in range(1, choice.place):
-            if (
-                scores[place : choice.place + 1].max() - scores.min()
-                < _SLIGHT * (scores[place - 1] - scores[place])
-                < np.inf
-            ):
+            rest, fall = scores[place : choice.place + 1].max() - scores.min(), scores[place - 1] - scores[place]
+            if rest < _SLIGHT * fall < np.inf:
                 smaller = Choice(min(curves, key=lambda curve: curve.scores[place]), place)
                 _, before, after = self.evidence.deviances(
                     np.array([self._losses(c.fits)[k] for c, k in (smaller._replace(place=0), smaller, choice)])
