@@ -1,6 +1,6 @@
 """Chooses one model for a sample: at a fixed size, by an information criterion, or by cross-validation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -123,11 +123,12 @@ class Selector:
         return Selection(self.setting.alpha, sizes, fits, scores, chosen, final, None, proved and proved(chosen))
 
     def _search(self, setting: Setting, sizes: list[int]) -> Fits:
-        from tqdm.auto import tqdm
+        turns: Iterable[int] = range(1)
+        if self.model.verbose:
+            from tqdm.auto import tqdm  # which warns in a notebook without widgets
 
-        with tqdm(total=1, desc="search", disable=not self.model.verbose) as bar:
-            fits = self.fitter.search(setting, sizes)
-            bar.update()
+            turns = tqdm(turns, desc="search")
+        (fits,) = (self.fitter.search(setting, sizes) for _ in turns)
         return least_norm(self.fitter, setting, fits, room=sizes[-1]) if len(sizes) > 1 else fits
 
     def _prover(self, setting: Setting) -> Prover:
