@@ -100,7 +100,7 @@ def test_the_concordance_compares_only_rows_at_risk_together():
         read_outcomes(Y, np.arange(60)).concordance(risk, weights)
 
 
-@pytest.mark.parametrize("sparsity", [4, 14, pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sparsity", [4, 14, pytest.param("cv", marks=pytest.mark.slow)])
 def test_a_column_that_the_strata_explain_gets_no_coefficient(sparsity):
     idle = next(j for j in range(14) if j not in TRUE)
     table = np.where(np.arange(14) == idle, 0.3 * (STRATA == "west")[:, None], X)
