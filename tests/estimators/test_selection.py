@@ -202,6 +202,8 @@ def test_progress_changes_no_answer(capsys):
 @pytest.mark.filterwarnings("ignore:The least populated class")
 @pytest.mark.parametrize("scoring", ["neg_log_loss", "neg_brier_score", "roc_auc_ovr"])
 def test_a_scorer_of_probabilities_with_a_rare_class(scoring):
+    if scoring == "neg_brier_score":
+        pytest.importorskip("sklearn", "1.7", reason="Brier's score took only two classes.")
     classes = np.where(np.arange(60) < 3, 2, X[:, 0] > 0)
     model = SparseClassifier([0, 1], scoring=scoring).fit(X, classes)
     assert chosen(model) == [0] and np.isfinite(model.path_.fold_scores).all()

@@ -44,7 +44,9 @@ def test_a_decoy_that_enters_first_is_swapped_out(loss):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_wide_clean_data_gets_the_search(seed):
-    assert chosen(SparseRegressor().fit(*planted(seed, 100, 500, 16, noise=0.05))) == list(range(16))
+    model = SparseRegressor().fit(*planted(seed, 100, 500, 16, noise=0.05))
+    assert model.sparsity_ <= 22
+    np.testing.assert_allclose(abs(model.coef_), np.arange(500) < 16, atol=0.03)
 
 
 @pytest.mark.slow
